@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_ONLY_ARRAYS = "With Equinox, pass eqx.filter(model, eqx.is_inexact_array) as the params."
+
 
 def is_traced(value: Any) -> bool:
     """Whether any leaf of `value` is a tracer."""
@@ -58,11 +60,40 @@ def floating(name: str, tree: Any) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
         is_array = hasattr(leaf, "dtype") or isinstance(leaf, numbers.Number)
         dtype = jnp.result_type(leaf) if is_array else np.dtype(object)
-        if not jnp.issubdtype(dtype, jnp.floating):
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} has dtype {dtype}, but must be "
-                "real floating point. Cast it, as in jnp.asarray(x, float), or leave "
-                "it out of the tree."
+        if jnp.issubdtype(dtype, jnp.floating):
+            continue
+        remedy = "Cast it, as in jnp.asarray(x, float), or leave it out of the tree."
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            remedy = "Wrap the optimizer in optax.contrib.split_real_and_imaginary."
+        elif not is_array:
+            remedy = f"Leave it out of the tree. {_ONLY_ARRAYS}"
+        raise TypeError(
+            f"{name}{jax.tree_util.keystr(path)} has dtype {dtype}, but must be "
+            f"real floating point. {remedy}"
+        )
+
+
+def gradient_of(params: Any, gradient: Any) -> None:
+    """Requires a gradient with a leaf of the same shape for each leaf of the params."""
+
+    def shapes(tree: Any) -> dict[str, tuple[int, ...]]:
+        leaves = jax.tree.leaves_with_path(tree)
+        return {jax.tree_util.keystr(path): np.shape(leaf) for path, leaf in leaves}
+
+    wanted, given = shapes(params), shapes(gradient)
+    if list(wanted.values()) == list(given.values()):
+        return
+    for path in wanted | given:
+        if path not in given:
+            raise ValueError(
+                f"The gradient has nothing for params{path}. To freeze that leaf, pass zeros "
+                f"for it, or None in both trees. {_ONLY_ARRAYS}"
+            )
+        if given[path] != wanted.get(path):
+            found = f"has shape {wanted[path]}" if path in wanted else "is missing"
+            raise ValueError(
+                f"The gradient has shape {given[path]} where params{path} {found}. Pass "
+                "the gradient with respect to these params."
             )
 
 

@@ -50,7 +50,7 @@ def optimizer(
                 f"{label} needs params, but got None. It returns the next point minus "
                 "the current one, so call update(grads, state, params)."
             )
-        _check_shapes(updates, params)
+        _checks.gradient_of(params, updates)
         point = _tree.widen(params)
         gradient = _tree.widen(updates, _tree.float_dtype(point))
         next_point, next_state = advance(gradient, state, point, **extra_args)
@@ -67,15 +67,6 @@ def optimizer(
 def _like_gradient(step: jax.Array, gradient: Any) -> jax.Array:
     dtype = jnp.result_type(gradient)
     return step.astype(dtype) if jnp.issubdtype(dtype, jnp.floating) else step
-
-
-def _check_shapes(gradient: Tree, params: Tree) -> None:
-    shapes = [list(map(jnp.shape, jax.tree.leaves(t))) for t in (gradient, params)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"The gradient has shapes {shapes[0]}, but params have {shapes[1]}. Pass "
-            "the gradient with respect to these params."
-        )
 
 
 def schedule_clock(learning_rate: LearningRate | None) -> jax.Array | None:

@@ -1,5 +1,6 @@
 """Each mistake gets a message with the argument, the value and the remedy."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,8 @@ LAZY, ENTROPY = experts.lazy_adagrad(BALL), regularizers.negative_entropy()
 ROWS = [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
 PROBLEM = problems.regression(ROWS, [1, 2, 3], BALL)
 SHORT = problems.regression([[1.0]], [1], BALL)
+MODULE = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0))
+ARRAYS = eqx.filter(MODULE, eqx.is_inexact_array)
 
 
 def weigh(learner, losses, **keywords):
@@ -109,7 +112,17 @@ MISTAKES = {
     r"arms is \[2\].*from 0 to 1": lambda: weigh(meta.gbpa(), [1.0], arms=[2]),
     r"arms is \[1, 1\].*distinct": lambda: weigh(meta.gbpa(), [1.0, 1.0], arms=[1, 1]),
     r"losses has shape \(1,\)": lambda: weigh(meta.boa(), [1.0]),
-    r"gradient has shapes \[\(1,\)\]": lambda: first_update(LAZY, jnp.ones(1)),
+    r"gradient has shape \(1,\) where params has shape \(2,\)": lambda: first_update(
+        LAZY, jnp.ones(1)
+    ),
+    r"nothing for params\['b'\].*pass zeros": lambda: LAZY.update(
+        {"a": 1.0, "b": None}, LAZY.init({"a": 0.0, "b": 0.0}), {"a": 0.0, "b": 0.0}
+    ),
+    r"nothing for params.activation.*eqx.filter": lambda: LAZY.update(
+        ARRAYS, LAZY.init(ARRAYS), MODULE
+    ),
+    r"params.activation has dtype object.*eqx.filter": lambda: LAZY.init(MODULE),
+    r"dtype complex64.*split_real_and_imaginary": lambda: LAZY.init(jnp.ones(2, complex)),
     r"upsilon returned shapes \(\)": lambda: first_update(
         experts.closed_form(lambda s, h: 0.0), jnp.ones(2)
     ),
