@@ -4,12 +4,14 @@ import importlib
 from types import ModuleType
 
 from mgd_jax import bounds, domains, experts, meta, problems, regularizers
+from mgd_jax.masters._autotune_state import learning_rate
 from mgd_jax.masters.ader import ader
-from mgd_jax.masters.autotune import autotune, learning_rate
+from mgd_jax.masters.autotune import autotune
 from mgd_jax.masters.family import family, labels, members
 from mgd_jax.masters.fmgd import fmgd
 from mgd_jax.masters.metagrad import metagrad
 from mgd_jax.masters.mgd import mgd
+from mgd_jax.masters.upgrade import upgrade
 from mgd_jax.masters.weights import weights
 from mgd_jax.simulation.hindsight import Hindsight, best_in_hindsight
 from mgd_jax.simulation.regret import dynamic_regret, regret
@@ -41,6 +43,7 @@ __all__ = [
     "regularizers",
     "simulate",
     "sweep",
+    "upgrade",
     "weights",
 ]
 

@@ -31,11 +31,17 @@ def optimizer(
     advance: Callable[..., tuple[Tree, Any]],
     label: str,
     rule: Any = None,
+    proposed: Callable[[Any, Tree], Tree] | None = None,
+    shows_nan: bool = False,
 ) -> Optimizer:
     """Wraps `begin(start)` and `advance(gradient, state, point, **extra_args)`.
 
     `advance` returns the next point and state. Both functions see trees of one dtype,
     float32 or wider.
+
+    An optimizer that goes on from the params passes `proposed(state, point)`, which gives the
+    point that it last led to. `point` then has the digits that half-precision params lost.
+    `shows_nan` says that `advance` itself turns a non-finite gradient into a non-finite point.
     """
 
     def init(params: Tree) -> Any:
@@ -53,15 +59,25 @@ def optimizer(
         _checks.gradient_of(params, updates)
         point = _tree.widen(params)
         gradient = _tree.widen(updates, _tree.float_dtype(point))
-        next_point, next_state = advance(gradient, state, point, **extra_args)
+        exact = jax.tree.map(_unround, params, proposed(state, point)) if proposed else point
+        next_point, next_state = advance(gradient, state, exact, **extra_args)
         # A projection could hide a non-finite gradient, which the caller should see.
-        taint = _tree.nan_unless_finite(gradient)
+        taint = 0 if shows_nan else _tree.nan_unless_finite(gradient)
         steps = jax.tree.map(lambda new, old: new - old + taint, next_point, point)
         return jax.tree.map(_like_gradient, steps, updates), _tree.cast_like(next_state, state)
 
     made = Optimizer(init, update)
     made.label, made.rule = label, rule
     return made
+
+
+def _unround(handed: ArrayLike, proposed: jax.Array) -> jax.Array:
+    """`proposed` where `handed` differs from it only by rounding to a narrower dtype."""
+    narrow, wide = jnp.finfo(jnp.result_type(handed)), jnp.asarray(handed, proposed.dtype)
+    if narrow.dtype == proposed.dtype:
+        return wide
+    rounding = float(narrow.eps) * (jnp.abs(proposed) + float(narrow.tiny))
+    return jnp.where(jnp.abs(wide - proposed) <= rounding, proposed, wide)
 
 
 def _like_gradient(step: jax.Array, gradient: Any) -> jax.Array:

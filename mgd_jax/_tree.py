@@ -57,21 +57,33 @@ def fresh(tree: Tree) -> Tree:
     return jax.tree.map(jnp.copy, cast_like(tree, tree))
 
 
+def structure(tree: Tree) -> Any:
+    """`jax.tree.structure`, whose own annotation hides its methods from mypy."""
+    return jax.tree.structure(tree)
+
+
 def size(tree: Tree) -> int:
     """The number of coordinates, or 1 for an empty tree, so that it can divide."""
     return max(optax.tree.size(tree), 1)
 
 
+def _fold(pair: Any, reduction: Any, values: list[jax.Array]) -> jax.Array:
+    # XLA copies a chain into every leaf's kernel, so compiling a long one takes quadratic time.
+    if len(values) > 8:
+        return reduction(jnp.stack(values))
+    return functools.reduce(pair, values) if values else jnp.float32(0)
+
+
 def total(tree: Tree) -> jax.Array:
     """The sum of all coordinates."""
     sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.add, sums) if sums else jnp.float32(0)
+    return _fold(jnp.add, jnp.sum, sums)
 
 
 def largest(tree: Tree) -> jax.Array:
     """The largest coordinate, or 0 for an empty tree."""
     tops = [jnp.max(leaf) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
-    return functools.reduce(jnp.maximum, tops) if tops else jnp.float32(0)
+    return _fold(jnp.maximum, jnp.max, tops)
 
 
 def smallest(tree: Tree) -> jax.Array:

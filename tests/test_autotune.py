@@ -1,3 +1,6 @@
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -20,7 +23,8 @@ def run(optimizer, problem=PROBLEM):
 def test_it_is_mgd_over_the_same_family(bases, learner, float64):
     problem = problems.synthetic_regression(0, domains.unconstrained(), 60, 4)
     prior = np.tile(RATES**-0.25, len(bases))
-    tuned = run(autotune([base(1.0) for base in bases], RATES, meta=learner, prior=prior), problem)
+    optimizers = [base(1.0) for base in bases]
+    tuned = run(autotune(optimizers, RATES, meta=learner, prior=prior, exact=True), problem)
     plain = run(
         mgd([family(base, learning_rate=RATES) for base in bases], learner, prior=prior), problem
     )
@@ -37,9 +41,9 @@ def test_the_defaults_are_the_documented_ones():
     plain = mgd(
         family(optax.adam, learning_rate=rates),
         meta.scaled_hedge(),
-        prior=1 / (1 + (100 * rates) ** 2),
+        prior=1 / (1 + (rates / 0.005) ** 2),
     )
-    assert_close(run(autotune(optax.adam(1.0))).records, run(plain).records, 1e-4)
+    assert_close(run(autotune(optax.adam(1.0), exact=True)).records, run(plain).records, 1e-4)
 
 
 def test_the_state_is_the_bases_and_two_copies_of_the_params():
@@ -69,3 +73,88 @@ def test_an_optimizer_that_breaks_is_dropped():
     points, state = play(autotune([broken, optax.adam(1.0)]), jnp.zeros(4), normal(0, 30, 4))
     assert np.isfinite(points).all()
     assert mgd_jax.learning_rate(state)[0] == 0 < mgd_jax.learning_rate(state)[1]
+
+
+def two_scales(optimizer, rounds=3000):
+    """Two leaves, whose optima are a thousand times apart in size."""
+    targets = {"far": 10 + normal(0, rounds, 6), "near": (10 + normal(1, rounds, 2)) / 1000}
+
+    def loss(params, target):
+        return optax.tree.norm(optax.tree.sub(params, target), squared=True)
+
+    start = {"far": jnp.zeros(6), "near": jnp.zeros(2)}
+    problem = problems.Problem(loss, targets, start, domains.unconstrained())
+    return mgd_jax.simulate(optimizer, problem)
+
+
+def test_each_leaf_finds_its_own_rate():
+    trace = two_scales(autotune(optax.adam(1.0)))
+    rates = mgd_jax.learning_rate(trace.state, trace.params)
+    assert rates["far"] > 30 * rates["near"]
+    assert_close(trace.params, {"far": np.full(6, 10), "near": np.full(2, 0.01)}, 0, 0.1)
+    mean, weights = mgd_jax.learning_rate(trace.state), mgd_jax.weights(trace.state)
+    assert (mean.shape, weights.shape) == ((), (25,))
+    assert_close(mean, (6 * rates["far"] + 2 * rates["near"]) / 8, 0, 1e-5)
+    assert_close(weights.sum(), 1)
+
+
+def test_per_leaf_false_gives_one_rate():
+    trace = two_scales(autotune(optax.adam(1.0), per_leaf=False))
+    rates = mgd_jax.learning_rate(trace.state, trace.params)
+    assert rates["far"] == rates["near"] == mgd_jax.learning_rate(trace.state)
+
+
+def test_exact_leaves_are_independent_runs(float64):
+    tuned, gradients = autotune(optax.adam(1.0), exact=True), [normal(0, 40, 3), normal(1, 40, 2)]
+    start = [jnp.zeros(3), jnp.ones(2)]
+    apart = [play(tuned, *leaf)[0] for leaf in zip(start, gradients, strict=True)]
+    assert_close(play(tuned, start, gradients)[0], apart, 1e-9)
+
+
+def test_rates_are_read_through_a_mask_and_from_a_batch_of_states():
+    params = {"a": jnp.zeros(2), "b": jnp.zeros(3), "c": jnp.zeros(1)}
+    masked = optax.masked(autotune([optax.adam(1.0)] * 2), {"a": True, "b": False, "c": True})
+    gradients = {name: normal(0, 4, 9, leaf.size) for name, leaf in params.items()}
+    states = jax.vmap(lambda own: play(masked, params, own)[1])(gradients)
+    rates = mgd_jax.learning_rate(states, params)
+    assert rates["b"] is None
+    assert rates["a"].shape == (4, 2)
+    assert_close(mgd_jax.learning_rate(states), (2 * rates["a"] + rates["c"]) / 3, 0, 1e-5)
+    assert mgd_jax.weights(states).shape == (4, 50)
+
+
+@pytest.mark.parametrize(
+    "base",
+    [
+        optax.lion,
+        optax.lamb,
+        optax.adafactor,
+        optax.contrib.muon,
+        functools.partial(optax.adamw, weight_decay=0.5),
+        functools.partial(optax.sgd, momentum=0.9),
+    ],
+)
+def test_a_grid_of_one_rate_is_the_optimizer_at_that_rate(base):
+    start = [jnp.ones((3, 2)), jnp.zeros(2)]
+    gradients = [normal(0, 20, 3, 2), normal(1, 20, 2)]
+    points = play(autotune(base(1.0), [0.03]), start, gradients)[0]
+    assert_close(points, play(base(0.03), start, gradients)[0], 1e-5)
+
+
+@pytest.mark.parametrize("per_leaf", [True, False])
+def test_a_frozen_leaf_moves_only_while_adams_momentum_lasts(per_leaf):
+    gradients = [normal(0, 600, 3) + 0.1, normal(1, 600, 2) + 0.1]
+    gradients[1][200:] = 0
+    tuned = autotune(optax.adam(1.0), np.logspace(-4, -1, 7), per_leaf=per_leaf)
+    moving, frozen = play(tuned, [jnp.zeros(3), jnp.zeros(2)], gradients)[0]
+    assert_close(frozen[400], frozen[-1], 0)
+    assert np.abs(frozen[199] - frozen[-1]).max() < 0.1 * 10  # The top rate, for ten rounds.
+    assert np.abs(moving[400] - moving[-1]).min() > 0.1
+
+
+@pytest.mark.parametrize("end", [0.0, -5e-8])
+def test_it_stops_with_its_schedule(end):
+    tuned = autotune(optax.adam(lambda count: jnp.where(count < 30, 1 - count / 30, end)))
+    points = run(tuned).records
+    assert np.abs(points[30] - points[0]).max() > 0.01
+    assert_close(points[-1], points[30], 1e-6)

@@ -133,6 +133,15 @@ MISTAKES = {
     r"diagonal=True.*needs a box": lambda: mgd_jax.metagrad(BALL, diagonal=True),
     r"holds no state of a master": lambda: mgd_jax.weights(SGD.init(jnp.ones(2))),
     r"holds 2 states.*Pass the part": lambda: mgd_jax.weights([mgd(SGD).init(jnp.ones(2))] * 2),
+    r"optimizers holds an expert.*projected\(autotune": lambda: autotune(
+        experts.projected(optax.adam(1.0), BALL)
+    ),
+    r"optimizers holds an expert or master": lambda: autotune(
+        optax.chain(optax.clip(1.0), LAZY)
+    ).init(jnp.ones(2)),
+    r"params has 2 leaves, but autotune was given 1": lambda: mgd_jax.learning_rate(
+        autotune(SGD).init(jnp.ones(2)), [1.0, 2.0]
+    ),
     r"holds no state of autotune": lambda: mgd_jax.learning_rate(mgd(SGD).init(jnp.ones(2))),
     r"features has 3 rows, but targets has shape \(2, 1\)": lambda: problems.regression(
         ROWS, [1, 2], BALL

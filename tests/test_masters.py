@@ -238,3 +238,14 @@ def test_the_program_does_not_grow_with_a_family(master):
 def test_fmgds_state_grows_by_a_few_scalars_an_expert(dimension):
     small, large = (state_size(fmgd(grid_of(size), 0), jnp.zeros(dimension)) for size in (10, 1000))
     assert (large - small) / 990 <= 13
+
+
+def test_the_compiled_program_is_linear_in_the_leaves():
+    """XLA copies a chain of sums over all leaves into each leaf's kernel."""
+
+    def length(leaves):
+        params, master = [jnp.zeros(3)] * leaves, mgd(optax.sgd(1.0))
+        update = jax.jit(master.update).lower(params, master.init(params), params)
+        return update.compile().as_text().count("\n")
+
+    assert length(80) < 4.5 * length(20)

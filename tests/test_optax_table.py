@@ -17,7 +17,7 @@ from flax import nnx
 from helpers import assert_close, normal, play, step
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from mgd_jax import testing
+from mgd_jax import testing, upgrade
 
 ROUNDS = 8
 FULL_MATRIX = ("ons", "metagrad")  # Their matrices need every entry.
@@ -215,6 +215,13 @@ def test_a_checkpoint_changes_nothing(case, store, tmp_path):
     chex.assert_trees_all_equal(resumed, case.run(point, state, range(5, ROUNDS)))
 
 
+def test_upgrade_leaves_a_current_state_as_it_is(case):
+    bare = flax.serialization.msgpack_restore(flax.serialization.to_bytes(case.state))
+    for saved in (case.state, bare):
+        state = upgrade(saved, case.optimizer, params())
+        chex.assert_trees_all_equal(state, case.state, strict=True)
+
+
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_params(case, axis_type):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(axis_type,))
@@ -226,9 +233,9 @@ def test_sharded_params(case, axis_type):
         compiled = advance.lower(point, point, state).compile()
         point, state = compiled(shard(gradient(0)), point, state)
     assert_close(point, case.point(0), 1e-4)
-    is_matrix = lambda leaf: leaf.shape[-2:] == (2, 2)  # noqa: E731
-    for leaf in filter(is_matrix, jax.tree.leaves((point, first, state))):
-        assert leaf.sharding.shard_shape(leaf.shape)[-2:] == (1, 2)
+    for path, leaf in jax.tree.leaves_with_path((point, first, state)):
+        if jax.tree_util.keystr(path).endswith("['w']"):
+            assert leaf.sharding.shard_shape(leaf.shape)[-2:] == (1, 2)
     assert case.name in FULL_MATRIX or "all-gather" not in compiled.as_text()
 
 
@@ -270,7 +277,10 @@ def test_a_tree_gives_the_points_of_its_flat_vector(case):
         return jnp.concatenate([leaf.reshape(*lead, -1) for leaf in jax.tree.leaves(tree)], -1)
 
     points = play(case.optimizer, flat(params()), flat(GRADIENTS, ROUNDS))[0]
-    assert_close(points, flat(case.points, ROUNDS), 1e-4)
+    expected = case.points
+    if "per_leaf" in catalog.recipe(case.name, per_leaf=False)[1]:
+        expected = play(catalog.build(case.name, per_leaf=False), params(), GRADIENTS)[0]
+    assert_close(points, flat(expected, ROUNDS), 1e-4)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])

@@ -1,10 +1,13 @@
 """States saved by every release must restore whole, and carry on as they would have.
 
 Run this file as a script to record the state of a new optimizer or meta-learner. It
-never rewrites an entry: a change of layout needs a migration and a new format file.
+never rewrites an entry: a change of layout needs a migration and a new format file. A format's
+file holds what is new in it, so name on the command line what has changed.
 """
 
 import json
+import re
+import sys
 from pathlib import Path
 
 import catalog
@@ -18,7 +21,9 @@ from helpers import BOUNDED, DOMAINS, assert_close, normal, step
 import mgd_jax
 from mgd_jax import experts, regularizers
 
-FILE = Path(__file__).with_name("saved_states") / "format_1.json"
+FILES = sorted(Path(__file__).with_name("saved_states").glob("format_*.json"))
+FORMATS = [json.loads(file.read_text()) for file in FILES]
+LATEST = {name: entry for entries in FORMATS for name, entry in entries.items()}
 NAMES = [*catalog.NAMES, "every domain", *(f"meta.{name}" for name in LEARNERS)]
 VECTORS, START = normal(0, 6, 2), np.array([0.25, 0.75], np.float32)
 
@@ -51,8 +56,8 @@ def by_path(tree):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_format_1_restores(name):
-    saved, (begin, advance) = json.loads(FILE.read_text())[name], algorithm(name)
+def test_the_latest_format_restores_unchanged(name):
+    saved, (begin, advance) = LATEST[name], algorithm(name)
     blank = jax.eval_shape(begin)
     arrays = {path: np.array(values, dtype) for path, (dtype, values) in saved["carry"].items()}
     assert {path: (a.shape, a.dtype) for path, a in arrays.items()} == {
@@ -62,9 +67,27 @@ def test_format_1_restores(name):
     assert_close(run(advance, carry, VECTORS[3:])[0], saved["end"], 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "saved"),
+    [item for entries in FORMATS for item in entries.items() if item[1] != LATEST[item[0]]],
+)
+def test_an_earlier_format_upgrades(name, saved):
+    nested = {}
+    for path, (dtype, values) in saved["carry"].items():
+        *parents, last = re.findall(r"\w+", path)
+        node = nested
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[last] = np.array(values, dtype)
+    state = mgd_jax.upgrade(nested["1"], catalog.build(name), START)
+    assert_close(mgd_jax.weights(state), nested["1"]["expert_weights"], 0)
+    end = run(algorithm(name)[1], (nested["0"], state), VECTORS[3:])[0]
+    assert np.abs(end - np.array(saved["end"])).max() < np.abs(end - START).max() / 4
+
+
 if __name__ == "__main__":
-    entries = json.loads(FILE.read_text()) if FILE.exists() else {}
-    for name in [name for name in NAMES if name not in entries]:
+    entries = FORMATS[-1]
+    for name in [name for name in NAMES if name not in LATEST or name in sys.argv[1:]]:
         begin, advance = algorithm(name)
         carry = run(advance, jax.jit(begin)(), VECTORS[:3])
         entries[name] = {
@@ -72,4 +95,4 @@ if __name__ == "__main__":
             "end": run(advance, carry, VECTORS[3:])[0].tolist(),
         }
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items())
-    FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    FILES[-1].write_text("{\n" + ",\n".join(lines) + "\n}\n")

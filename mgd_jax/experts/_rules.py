@@ -29,10 +29,13 @@ class Iteration(NamedTuple):
     Attributes:
         begin: Maps the start to the first state.
         step: Maps a gradient, a state and any extra arguments to the next state.
+        move: Maps a state and a point to the state that goes on from that point. It is None
+            if the expert ignores edits to the params.
     """
 
     begin: Callable[[Tree], Any]
     step: Callable[..., Any]
+    move: Callable[[Any, Tree], Any] | None = None
 
 
 class ClosedFormState(NamedTuple):
@@ -70,10 +73,13 @@ def from_iteration(rule: Iteration, label: str) -> Optimizer:
     """The optimizer that steps `rule` and plays the point in its state."""
 
     def advance(gradient: Tree, state: Any, point: Tree, **extra_args: Any) -> tuple[Tree, Any]:
+        if rule.move:
+            state = rule.move(state, point)
         state = rule.step(gradient, state, **extra_args)
         return state.point, state
 
-    return optimizer(rule.begin, advance, label, rule)
+    proposed = (lambda state, _: state.point) if rule.move else None
+    return optimizer(rule.begin, advance, label, rule, proposed)
 
 
 def tracked(
@@ -93,7 +99,7 @@ def tracked(
         )
         return TrackedState(project(optax.apply_updates(state.point, updates)), inner)
 
-    return Iteration(begin, step)
+    return Iteration(begin, step, lambda state, point: state._replace(point=project(point)))
 
 
 def as_transformation(name: str, value: Any) -> optax.GradientTransformation:

@@ -51,6 +51,8 @@ def lazy_adagrad(
 
     x ← x₁ − η·Σg/h with h = √Σg² in each coordinate, projected in the norm of diag(h).
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         domain: Where the points must lie.
         learning_rate: A number or a schedule. The default is diameter/√(2d), which on
@@ -87,6 +89,8 @@ def agile_adagrad(
     """AdaGrad as mirror descent. It has no closed form.
 
     x ← x − η·g/h with h = √Σg² in each coordinate, projected in the norm of diag(h).
+
+    Its point follows from the gradients alone, so it ignores edits to the params.
 
     Args:
         domain: Where the points must lie.

@@ -16,6 +16,8 @@ from mgd_jax.experts._rules import ClosedForm, from_closed_form
 def closed_form(upsilon: Callable[[Tree, History], Tree]) -> optax.GradientTransformationExtraArgs:
     """An expert whose next point is `upsilon(start, history)`. It can join `fmgd`.
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         upsilon: A pure function of the params given to `init` and a `History` of at
             least one round. It returns a point, which it must keep in the domain.

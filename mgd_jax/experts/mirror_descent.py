@@ -75,6 +75,8 @@ def lazy_omd(
 
     x ← to_primal(∇φ(x₁) − η·Σg), with η this round's rate.
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         regularizer: The mirror map φ.
         domain: Where the points must lie.
@@ -166,6 +168,8 @@ def agile_omd(
 
     x ← to_primal(∇φ(x) − η·g). It has no closed form.
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         regularizer: The mirror map φ.
         domain: Where the points must lie.
@@ -194,6 +198,8 @@ def ogd(
 
     x ← project(x − η·g).
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         domain: Where the points must lie.
         learning_rate: A number or a schedule. The default is R/√(2·Σ‖g‖²), with R the
@@ -213,6 +219,6 @@ def ogd(
 
 def scaled_ogd(domain: Domain, stride: Any) -> optax.GradientTransformationExtraArgs:
     """`ogd` at the rate stride/√Σ‖g‖²."""
-    begin, step = _agile(Quadratic(), domain, None)
-    rule = Iteration(lambda start: begin(start)._replace(stride=stride), step)
+    plain = _agile(Quadratic(), domain, None)
+    rule = plain._replace(begin=lambda start: plain.begin(start)._replace(stride=stride))
     return from_iteration(rule, "ogd")

@@ -33,6 +33,8 @@ def ons(
 
     A ← A + ggᵀ from A = εI, and x ← x − η·A⁻¹g, projected in the norm of A.
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         domain: Where the points must lie. D is its diameter.
         learning_rate: η, which the textbook calls 1/γ: a number or a schedule.

@@ -12,6 +12,8 @@ def projected(
 ) -> optax.GradientTransformationExtraArgs:
     """Follows each step of `optimizer` with a Euclidean projection on `domain`.
 
+    It goes on from the params that it is handed, or their projection if they lie outside.
+
     Args:
         optimizer: Any optax optimizer. It sees the projected point as its params.
         domain: Where the points must lie.

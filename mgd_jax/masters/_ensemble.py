@@ -47,6 +47,7 @@ class Ensemble:
         self.families = families
         self.offsets = offsets(families)
         self.size = self.offsets[-1]
+        self.follows_edits = all(getattr(rule_of(family[0]), "move", None) for family in families)
 
     def begin(self, start: Tree) -> EnsembleState:
         """Puts every expert at its first point."""
@@ -101,7 +102,9 @@ class Ensemble:
 
     def average(self, weights: jax.Array, state: EnsembleState) -> Tree:
         """Σ pᵢxⁱ, to which an expert of weight 0 adds nothing even if it is NaN."""
+        return self._mean(weights, [member.point for member in state.members])
 
+    def _mean(self, weights: jax.Array, stacks: list[Tree]) -> Tree:
         def part(index: int) -> Tree:
             share = weights[self.offsets[index] : self.offsets[index + 1]]
 
@@ -114,6 +117,44 @@ class Ensemble:
                     return jnp.sum(column * points, axis=0)
                 return jnp.tensordot(share, points, 1, precision="highest")
 
-            return jax.tree.map(weigh, state.members[index].point)
+            return jax.tree.map(weigh, stacks[index])
 
         return functools.reduce(optax.tree.add, map(part, range(len(self.families))))
+
+    def nearest(self, point: Tree, state: EnsembleState, among: jax.Array) -> jax.Array:
+        """The index of the expert that is nearest to `point`, of those marked in `among`."""
+        distances = self._each_point(lambda x: _tree.l1_norm(optax.tree.sub(x, point)), state)
+        return jnp.argmin(jnp.where(among, distances, jnp.inf))
+
+    def follow(
+        self, point: Tree, proposed: Tree, weights: jax.Array, state: EnsembleState
+    ) -> EnsembleState:
+        """Takes the experts along, where the caller has edited `proposed` into `point`.
+
+        They also close ranks there, or one that a clipped weight holds back would win by running
+        ever further past the bound. They do so by the edit's size, so rounding has no effect.
+        """
+        dtype = _tree.float_dtype(point)
+
+        def each(function: Callable[[Any, Any], Any]) -> list[Any]:
+            pairs = zip(self.families, state.members, strict=True)
+            return [family.map(function, dtype, member) for family, member in pairs]
+
+        def distance(_: Any, member: Any) -> Tree:
+            return jax.tree.map(lambda own, x: jnp.abs(own - x), member.point, proposed)
+
+        spread = self._mean(weights, each(distance))
+
+        def shift(own: jax.Array, new: jax.Array, old: jax.Array, spread: jax.Array) -> jax.Array:
+            edit = jnp.abs(new - old)
+            # A mean distance is at most twice the mean step, so 4 undoes a blocked step's spread.
+            kept = jnp.maximum(1 - _tree.ratio(4 * edit, spread, 1), 0)
+            rounding = 4 * jnp.finfo(dtype).eps * (jnp.abs(old) + spread)
+            moved = jnp.where(edit <= rounding, own, new + kept * (own - old))
+            return jnp.where(state.started, moved, new)
+
+        def move(expert: optax.GradientTransformation, member: Any) -> Any:
+            rule: Any = rule_of(expert)
+            return rule.move(member, jax.tree.map(shift, member.point, point, proposed, spread))
+
+        return state._replace(members=tuple(each(move)))

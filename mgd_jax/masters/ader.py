@@ -31,6 +31,8 @@ def ader(
     (1 + 1/N)/(i(i + 1)), with N = ⌈½·log₂(1 + 4T/7)⌉ + 1 and D the diameter. Hedge
     runs at the rate √(2/(TG²D²)).
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         domain: A bounded domain.
         rounds: The horizon T. As a JAX array it cannot set N, so the master then has

@@ -1,7 +1,7 @@
 """MGD over a grid of learning rates, at the cost of one optimizer."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +10,18 @@ import optax
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
-from mgd_jax._optimizer import optimizer
+from mgd_jax._optimizer import Optimizer, optimizer
 from mgd_jax._tree import Tree
-from mgd_jax.masters import _weighing
+from mgd_jax.masters import _directions, _weighing
+from mgd_jax.masters._autotune_state import AutotuneState, TunerState, require_current
+from mgd_jax.masters._tuner import Tuner
 from mgd_jax.masters.family import families
-from mgd_jax.masters.weights import find, unwrap
 from mgd_jax.meta import MetaLearner, scaled_hedge
 
+__all__ = ["AutotuneState", "autotune"]  # Pickles of format 1 look for the class here.
+
 _DEFAULT_RATES = np.logspace(-10, 2, 25)
-
-
-class AutotuneState(NamedTuple):
-    """The state of `autotune`, with a Δ, a state, a mixed rate and a divisor for each optimizer.
-
-    A divisor above 1 scales the default grid down. It is 0 until the optimizer has moved.
-    """
-
-    expert_weights: jax.Array
-    alive: jax.Array
-    mixed_rates: jax.Array
-    divisors: jax.Array
-    start: Tree
-    directions: tuple[Tree, ...]
-    optimizer_states: tuple[optax.OptState, ...]
-    meta_state: Any
+_BOLD_RATE = 5e-3
 
 
 def _checked_rates(learning_rates: Any) -> Any:
@@ -48,20 +36,34 @@ def _checked_rates(learning_rates: Any) -> Any:
     return rates * 1.0
 
 
-@jax.jit
-def _first_step_size(known: jax.Array, direction: Tree) -> jax.Array:
-    """The largest coordinate of Δ when it first leaves 0. The branch saves later rounds a pass."""
+def _require_plain(bases: Any) -> None:
+    """Refuses optimizers, or their states, that are ours: they lead to a point, and not a step."""
 
-    def measure() -> jax.Array:
-        return jnp.nan_to_num(_tree.max_norm(direction)).astype(known.dtype)
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, Optimizer) or type(node).__module__.startswith("mgd_jax.")
 
-    return jax.lax.cond(known == 0, measure, lambda: known)
+    if any(map(is_ours, jax.tree.leaves(bases, is_ours))):
+        raise TypeError(
+            "optimizers holds an expert or master of mgd_jax, whose steps autotune would scale "
+            "out of its domain. Write experts.projected(autotune(optax.adam(1.0)), domain), or "
+            "pass a family of experts to mgd."
+        )
 
 
-def _move(point: Tree, along: tuple[jax.Array, Tree]) -> Tree:
-    """point + rate·Δ, where a rate of 0 adds nothing even if Δ is NaN."""
-    rate, direction = along
-    return jax.tree.map(lambda x, d: x + rate * jnp.where(rate == 0, 0, d), point, direction)
+def _steps(
+    base: optax.GradientTransformationExtraArgs,
+    gradient: Tree,
+    state: optax.OptState,
+    point: Tree,
+    direction: Tree | None,
+    extra_args: dict[str, Any],
+) -> tuple[Tree, Tree, optax.OptState]:
+    """The base's update, its derivative in the params along `direction`, and the base's state."""
+    update = functools.partial(base.update, gradient, state, **extra_args)
+    if direction is None:
+        step, state = update(point)
+        return step, optax.tree.zeros_like(step), state
+    return jax.jvp(update, (point,), (direction,), has_aux=True)
 
 
 def autotune(
@@ -70,22 +72,31 @@ def autotune(
     *,
     meta: MetaLearner | None = None,
     prior: ArrayLike | None = None,
+    per_leaf: bool = True,
+    exact: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """An optimizer with no learning rate to pick.
+    """An optimizer with no learning rate to pick. It finds one for each leaf of the params.
 
-    Experts that differ only in their rate η all stand on one line, x₁ + ηΔ, where Δ adds
-    up the updates of one optimizer at rate 1. So this is `mgd` over the whole grid, yet
-    it keeps one optimizer state, x₁ and Δ. `mgd_jax.learning_rate` reads the result.
+    Experts that differ only in their rate η all stand on one line, a + ηΔ, where Δ adds up the
+    updates u of one optimizer at rate 1. So a meta-learner can weigh a whole grid by one ⟨g, Δ⟩.
+    As its mean rate goes from η to η′, the leaf moves by (η′ − η)·Δ + η′·u.
+
+    It goes on from the params that it is handed. A leaf with a zero gradient or update learns
+    nothing and moves only by η·u. `mgd_jax.learning_rate` reads the rates.
 
     Args:
-        optimizers: One optimizer or a list, each built with learning rate 1, or with a
-            schedule that peaks at 1. Each sees the played point as its params.
-        learning_rates: The grid. The default has two rates a decade, from 1e-10 to 100. If an
-            optimizer's first update has a coordinate above 1, as SGD's may, its default grid is
-            divided by the largest, so that its first step is no longer than Adam's.
+        optimizers: One optax optimizer or a list, each built with learning rate 1, or with a
+            schedule that peaks at 1. Its update must be its learning rate times something.
+        learning_rates: The grid. The default has two rates a decade, from 1e-10 to 100. If a
+            leaf's first two updates have a coordinate above 1, as SGD's may, its default grid is
+            divided by the largest, so that its first steps are no longer than Adam's.
         meta: A full-information meta-learner. The default is `meta.scaled_hedge()`.
         prior: A weight for each rate of the first optimizer, then of the second, and so
-            on. The default, ∝ 1/(1 + (100η)²), makes rates above 0.01 earn their place.
+            on. The default, ∝ 1/(1 + (η/0.005)²), makes larger rates earn their place.
+        per_leaf: False gives one rate for the whole model.
+        exact: True gives plain MGD, whose convex guarantee holds if the optimizer does not read
+            the params. It drops the safeguards against weight decay, corrupt batches, a schedule
+            that has ended, and leaves with little evidence of their own.
 
     Example:
         >>> problem = problems.synthetic_regression(0, domains.unconstrained(), 500)
@@ -93,86 +104,52 @@ def autotune(
         >>> print(1e-4 < mgd_jax.learning_rate(trace.state) < 1e-1)
         True
     """
-    bases = [
-        optax.with_extra_args_support(base)
-        for found in families(optimizers, "optimizers")
-        for base in found
-    ]
+    given = [base for found in families(optimizers, "optimizers") for base in found]
+    _require_plain(given)
+    bases = list(map(optax.with_extra_args_support, given))
     grid = _checked_rates(_DEFAULT_RATES if learning_rates is None else learning_rates)
-    size = len(bases) * len(grid)
     learner = scaled_hedge() if meta is None else meta
     _weighing.check_learner(learner, bandit=False)
     if prior is None:
-        prior = (1 / (1 + (100 * grid) ** 2))[np.tile(np.arange(len(grid)), len(bases))]
-    _checks.prior(prior, size)
+        prior = (1 / (1 + (grid / _BOLD_RATE) ** 2))[np.tile(np.arange(len(grid)), len(bases))]
+    _checks.prior(prior, len(bases) * len(grid))
+    tuner = Tuner(grid, learner, learning_rates is None, exact)
 
-    def rates_for(divisors: jax.Array) -> jax.Array:
-        """Each expert's rate, with a row for each optimizer."""
-        return jnp.outer(1 / jnp.maximum(divisors, 1), jnp.asarray(grid, divisors.dtype))
-
-    def mix(weights: jax.Array, rates: jax.Array) -> jax.Array:
-        return jnp.sum(weights.reshape(rates.shape) * rates, axis=1)
-
-    def begin(start: Tree) -> AutotuneState:
-        weights = _weighing.first_weights(prior, size, _tree.float_dtype(start))
-        divisors = jnp.full(len(bases), learning_rates is not None, weights.dtype)
-        return AutotuneState(
-            expert_weights=weights,
-            alive=jnp.ones(size, bool),
-            mixed_rates=mix(weights, rates_for(divisors)),
-            divisors=divisors,
-            start=start,
-            directions=(optax.tree.zeros_like(start),) * len(bases),
-            optimizer_states=tuple(base.init(start) for base in bases),
-            meta_state=learner.init(weights),
-        )
+    def begin(start: Tree) -> TunerState:
+        optimizer_states = tuple(base.init(start) for base in bases)
+        _require_plain(optimizer_states)
+        weights = _weighing.first_weights(prior, len(bases) * len(grid), _tree.float_dtype(start))
+        rows = max(len(jax.tree.leaves(start)), 1) if per_leaf else 1
+        directions = (optax.tree.zeros_like(start),) * len(bases)
+        return TunerState(start, directions, optimizer_states, tuner.begin(weights, rows))
 
     def advance(
-        gradient: Tree, state: AutotuneState, point: Tree, **extra_args: Any
-    ) -> tuple[Tree, AutotuneState]:
-        # The expert with rate η stands at x₁ + ηΔ, so one ⟨g, Δ⟩ gives all their losses.
-        slopes = jnp.stack([_tree.dot(gradient, delta) for delta in state.directions])
-        played = jnp.sum(state.mixed_rates * slopes, where=state.mixed_rates != 0)
-        losses = jnp.ravel(slopes[:, None] * rates_for(state.divisors)) - played
-
-        pairs = zip(bases, state.optimizer_states, strict=True)
-        stepped = [base.update(gradient, own, point, **extra_args) for base, own in pairs]
-        steps, optimizer_states = zip(*stepped, strict=True)
-        directions = optax.tree.add(state.directions, steps)
-        divisors = jnp.stack(list(map(_first_step_size, state.divisors, directions)))
-        rates = rates_for(divisors)
-        ends = jnp.stack(list(map(_tree.total, directions)))[:, None] * rates
-        alive = state.alive & jnp.isfinite(losses) & jnp.isfinite(ends.ravel())
-
-        weights, meta_state = _weighing.learn(learner, losses, state.meta_state, alive)
-
-        mixed_rates = mix(weights, rates)
-        next_point = functools.reduce(_move, zip(mixed_rates, directions, strict=True), state.start)
-        return next_point, state._replace(
-            expert_weights=weights,
-            alive=alive,
-            mixed_rates=mixed_rates,
-            divisors=divisors,
-            directions=directions,
-            optimizer_states=optimizer_states,
-            meta_state=meta_state,
+        gradient: Tree, state: TunerState, point: Tree, **extra_args: Any
+    ) -> tuple[Tree, TunerState]:
+        structure = _tree.structure(point)
+        if not structure.num_leaves:
+            return point, state
+        stepped = [
+            _steps(base, gradient, own, point, None if exact else delta, extra_args)
+            for base, own, delta in zip(
+                bases, state.optimizer_states, state.directions, strict=True
+            )
+        ]
+        steps, drifts, optimizer_states = zip(*stepped, strict=True)
+        leaves = _directions.by_leaf(
+            gradient, point, state.last_point, state.directions, steps, drifts
         )
 
-    return optimizer(begin, advance, "autotune")
+        leaves, slopes, step_sizes = _directions.measure(leaves, state.tuning.rates)
+        tuning, rises, kept = tuner.learn(slopes, step_sizes, state.tuning)
 
+        points, directions = zip(*_directions.move(leaves, tuning.rates, rises, kept), strict=True)
+        directions = tuple(map(structure.unflatten, zip(*directions, strict=True)))
+        next_point = structure.unflatten(points)
+        return next_point, TunerState(next_point, directions, optimizer_states, tuning)
 
-def learning_rate(state: Any) -> jax.Array:
-    """The learning rate that `autotune` has arrived at: the weighted mean of its grid.
+    def proposed(state: TunerState, point: Tree) -> Tree:
+        require_current(state)
+        return state.last_point
 
-    With several optimizers there is one entry each, and the point is x₁ + Σ rate·Δ.
-
-    Args:
-        state: An optimizer state. `autotune` may be inside any optax wrapper or chain.
-
-    Example:
-        >>> tuned = mgd_jax.autotune(optax.sgd(1.0), [0.25, 0.75], prior=[0.5, 0.5])
-        >>> print(mgd_jax.learning_rate(tuned.init(jnp.zeros(3))))
-        0.5
-    """
-    rates = unwrap(find(state, "mixed_rates", "autotune").mixed_rates)
-    return rates[..., 0] if rates.shape[-1] == 1 else rates
+    return optimizer(begin, advance, "autotune", proposed=proposed, shows_nan=True)

@@ -43,6 +43,8 @@ def fmgd(
     It keeps one history and a few scalars for each expert. An expert whose point turns
     out not to be finite gets weight 0 from then on, and the last point is played again.
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         experts: As for `mgd`, but each must have a closed form.
         key: An int or a random key.

@@ -172,6 +172,8 @@ def metagrad(
     wᵑ ← wᵑ − (1 + 2η⟨wᵑ − w, g⟩)·ηΛ⁻¹g, projected in the norm of Λ. The master plays
     w = Σpηwᵑ/Σpη, and updates p ← p·exp(z − z²) with z = η⟨w − wᵑ, g⟩.
 
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
     Args:
         domain: A bounded domain. The diagonal version needs a box.
         sigma: About how far the optimum is from the start; Λ begins as I/σ². The

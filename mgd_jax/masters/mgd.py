@@ -38,6 +38,9 @@ def mgd(
     Expert i's loss is ⟨g, xⁱ⟩, with g the gradient at the played point. An expert whose
     point stops being finite gets weight 0 from then on.
 
+    If all experts are plain optax optimizers or `experts.projected`, it goes on from the params
+    that it is handed. With any other expert it ignores edits to them.
+
     Args:
         experts: A family, an optimizer, or a list or dict of those.
         meta: A full-information meta-learner. The default is `meta.squint()`.
@@ -67,12 +70,25 @@ def mgd(
         key_data = None if key is None else jax.random.key_data(key)
         return MGDState(weights, alive, ensemble.begin(start), learner.init(weights), key_data)
 
+    def only(arm: jax.Array, weights: jax.Array) -> jax.Array:
+        return jnp.where(jnp.arange(ensemble.size) == arm, 1, 0 * weights)
+
+    def proposed(state: MGDState, point: Tree) -> Tree:
+        shares = state.expert_weights
+        if state.key_data is not None:  # The state does not hold the arm that was drawn.
+            shares = only(ensemble.nearest(point, state.experts, shares > 0), shares)
+        return ensemble.average(shares, state.experts)
+
     def advance(
         gradient: Tree, state: MGDState, point: Tree, **extra_args: Any
     ) -> tuple[Tree, MGDState]:
+        experts = state.experts
+        if ensemble.follows_edits:
+            experts = ensemble.follow(point, proposed(state, point), state.expert_weights, experts)
+
         # Every expert gets the surrogate ⟨g, ·⟩, and its loss is that of its point.
-        losses = ensemble.losses(gradient, state.experts, point)
-        moved = ensemble.step(gradient, state.experts, **extra_args)
+        losses = ensemble.losses(gradient, experts, point)
+        moved = ensemble.step(gradient, experts, **extra_args)
         alive = state.alive & jnp.isfinite(losses) & ensemble.finite(moved)
 
         weights, meta_state = _weighing.learn(learner, losses, state.meta_state, alive)
@@ -80,9 +96,8 @@ def mgd(
         shares, key_data = weights, None
         if state.key_data is not None:
             key_data, draw_key = _weighing.split(state.key_data, key, 1)
-            arm = _weighing.draw(draw_key, weights)
-            shares = jnp.where(jnp.arange(ensemble.size) == arm, 1, 0 * weights)
+            shares = only(_weighing.draw(draw_key, weights), weights)
         next_state = MGDState(weights, alive, moved, meta_state, key_data)
         return ensemble.average(shares, moved), next_state
 
-    return optimizer(begin, advance, "mgd")
+    return optimizer(begin, advance, "mgd", proposed=proposed if ensemble.follows_edits else None)

@@ -55,7 +55,7 @@ class NegativeEntropy(Separable):
             empty = any(np.any(np.less(s, 0)) for s in jax.tree.leaves(domain.upper))
         elif isinstance(domain, L2Ball):
             below = [np.minimum(c, 0) for c in jax.tree.leaves(domain.center)]
-            empty = sum(np.sum(c**2) for c in below) >= np.square(domain.radius)
+            empty = bool(sum(np.sum(c**2) for c in below) >= np.square(domain.radius))
         if empty:
             raise ValueError(
                 f"negative_entropy needs points with no negative coordinate, and "

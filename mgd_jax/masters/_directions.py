@@ -1,0 +1,132 @@
+"""All that `autotune` does to the leaves of the params.
+
+A leaf stands at a + Σ ηΔ, with a term for each optimizer. Its direction Δ is how it would move if
+the rate η rose. Its anchor a is never stored, so that an edit to the params cannot be undone.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mgd_jax import _tree
+from mgd_jax._tree import Tree
+
+Vectors = Sequence[jax.Array]
+
+# The share of Δ that a coordinate loses to an edit as large as the leaf's longest step.
+_LOST_TO_AN_EDIT = 0.1
+
+
+class Leaf(NamedTuple):
+    """One leaf in one round. The last three fields have an entry for each optimizer.
+
+    Attributes:
+        gradient: g.
+        point: The params that were handed in.
+        proposed: Where the last update led.
+        directions: Δ.
+        steps: The update at rate 1.
+        drifts: How that changes as the point moves along Δ, as under weight decay.
+    """
+
+    gradient: jax.Array
+    point: jax.Array
+    proposed: jax.Array
+    directions: Vectors
+    steps: Vectors
+    drifts: Vectors
+
+
+def by_leaf(gradient: Tree, point: Tree, proposed: Tree, *others: Sequence[Tree]) -> list[Leaf]:
+    """Regroups the trees that make up the fields of `Leaf`."""
+    shared = map(jax.tree.leaves, (gradient, point, proposed))
+    own = (zip(*map(jax.tree.leaves, trees), strict=True) for trees in others)
+    return [Leaf(*fields) for fields in zip(*shared, *own, strict=True)]
+
+
+def _each(function: Any, leaves: list[Leaf], *tables: jax.Array) -> list[Any]:
+    """Calls `function(leaf, *rows)` for each leaf. The tables broadcast against each other."""
+    packed = jnp.stack(jnp.broadcast_arrays(*tables), axis=1)
+    # XLA would write a slice's offset into the kernel. This way, leaves of a shape share one.
+    flat, places = packed.ravel(), np.arange(packed.size, dtype=np.uint32).reshape(packed.shape)
+
+    @jax.jit
+    def call(leaf: Leaf, flat: jax.Array, own: jax.Array) -> Any:
+        return function(leaf, *flat.at[own].get(mode="promise_in_bounds"))
+
+    return [call(leaf, flat, own) for leaf, own in zip(leaves, places, strict=True)]
+
+
+def _combine(rates: jax.Array, vectors: Vectors) -> jax.Array:
+    """Σ rate·vector, where the rate 0 of an optimizer that has failed hides its NaN."""
+    if len(vectors) == 1:
+        return rates[0] * vectors[0]
+    terms = [jnp.where(rate == 0, 0, rate * v) for rate, v in zip(rates, vectors, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def _dots(vector: jax.Array, others: Vectors) -> list[jax.Array]:
+    return [_tree.dot(vector, other) for other in others]
+
+
+def _absorb_edit(leaf: Leaf, rates: jax.Array, per_rate: jax.Array, toll: jax.Array) -> Vectors:
+    """Each Δ, as the way that the leaf really went.
+
+    An edited coordinate also loses some of its Δ, or a clipped weight would ask for a higher rate
+    for ever. One that was replaced loses all of it.
+    """
+    edit = leaf.point - leaf.proposed
+    replaced = jnp.abs(edit) > jnp.abs(_combine(rates, leaf.directions))
+    kept = jnp.where(replaced, 0, jnp.maximum(1 - toll[0] * jnp.abs(edit), 0))
+    return [kept * (delta + per_rate[0] * edit) for delta in leaf.directions]
+
+
+def _along_edits(leaves: list[Leaf], longest: jax.Array) -> jax.Array:
+    """The part of each ⟨g, Δ⟩ that lies along the edit, which a projection would take back."""
+    # With the other sign, XLA would share this difference and so write it to memory.
+    squares = jnp.array([[jnp.sum((leaf.proposed - leaf.point) ** 2)] for leaf in leaves])
+    edited = squares > (longest / 1000) ** 2  # Less is rounding.
+
+    def overlaps() -> jax.Array:
+        pairs = [(leaf.point - leaf.proposed, leaf) for leaf in leaves]
+        dots = jnp.array([_dots(edit, [leaf.gradient, *leaf.directions]) for edit, leaf in pairs])
+        return _tree.ratio(dots[:, :1], jnp.where(edited, squares, 0)) * dots[:, 1:]
+
+    nothing = jnp.zeros((len(leaves), len(leaves[0].directions)), longest.dtype)
+    return jax.lax.cond(edited.any(), overlaps, lambda: nothing)
+
+
+@jax.jit
+def measure(leaves: list[Leaf], rates: jax.Array) -> tuple[list[Leaf], jax.Array, jax.Array]:
+    """The leaves with any edit absorbed, their slopes ⟨g, Δ⟩, and their steps' ℓ∞ norms."""
+    step_sizes = jnp.array([list(map(_tree.max_norm, leaf.steps)) for leaf in leaves])
+    rates = jnp.broadcast_to(rates, step_sizes.shape)
+    longest = jnp.sum(rates * jnp.nan_to_num(step_sizes, posinf=0), axis=1, keepdims=True)
+    toll = jnp.minimum(_tree.ratio(_LOST_TO_AN_EDIT, longest), jnp.finfo(rates.dtype).max)
+    absorbed = _each(_absorb_edit, leaves, rates, 1 / rates.sum(axis=1, keepdims=True), toll)
+    leaves = [leaf._replace(directions=own) for leaf, own in zip(leaves, absorbed, strict=True)]
+    slopes = jnp.array([_dots(leaf.gradient, leaf.directions) for leaf in leaves])
+    return leaves, slopes - _along_edits(leaves, longest), step_sizes
+
+
+def _move(
+    leaf: Leaf, rates: jax.Array, rises: jax.Array, kept: jax.Array
+) -> tuple[jax.Array, Vectors]:
+    point = leaf.point + (_combine(rises, leaf.directions) + _combine(rates, leaf.steps))
+    parts = zip(rates, kept, leaf.directions, leaf.steps, leaf.drifts, strict=True)
+    # A norm of the params has no derivative at 0.
+    return point, [
+        share * delta + step + jnp.where(jnp.isfinite(drift), rate * drift, 0)
+        for rate, share, delta, step, drift in parts
+    ]
+
+
+@jax.jit
+def move(
+    leaves: list[Leaf], rates: jax.Array, rises: jax.Array, kept: jax.Array
+) -> list[tuple[jax.Array, Vectors]]:
+    """Each leaf's next point and directions, after its rates rose by `rises` to `rates`."""
+    return _each(_move, leaves, rates, rises, kept[:, None])

@@ -1,0 +1,67 @@
+"""What `autotune` adds to MGD so that it holds on networks. docs/algorithms.md has the reasons.
+
+Slopes and step sizes have a row for each leaf, and a column for each optimizer.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from mgd_jax import _tree
+from mgd_jax.masters._autotune_state import Tuning
+
+_TRAIL = 0.05
+_POOLING = 4.0
+_OUTLIER = 10.0
+_MEMORY = 50
+
+
+def is_moving(slopes: jax.Array, step_sizes: jax.Array, tuning: Tuning) -> jax.Array:
+    """Whether each leaf has a gradient and a step. A schedule may end at 1e-7 in place of 0."""
+    negligible = 1e-6 * jnp.minimum(tuning.largest_steps, tuning.divisors)
+    return jnp.any((slopes != 0) & (step_sizes > negligible), axis=1)
+
+
+def is_outlier(slopes: jax.Array, step_sizes: jax.Array, tuning: Tuning) -> jax.Array:
+    """Whether a slope is far beyond all earlier ones, as after a corrupt batch.
+
+    If the step has exploded too, the rate may be to blame, and must hear of it.
+    """
+    wild = jnp.abs(slopes) > _OUTLIER * tuning.largest_slopes
+    bounded = step_sizes < _OUTLIER * tuning.largest_steps
+    return (tuning.rounds > _MEMORY) & jnp.any(wild & bounded, axis=1)
+
+
+def record(slopes: jax.Array, outlier: jax.Array, tuning: Tuning) -> Tuning:
+    """Counts a round. An outlier counts as the least slope that would have been one."""
+    sizes = jnp.abs(slopes)
+    sizes = jnp.where(outlier[:, None], jnp.minimum(sizes, _OUTLIER * tuning.largest_slopes), sizes)
+    share = 1 / jnp.minimum(tuning.rounds + 1, _MEMORY).astype(sizes.dtype)
+    return tuning._replace(
+        largest_slopes=jnp.maximum(tuning.largest_slopes, sizes),
+        mean_slopes=tuning.mean_slopes + share[:, None] * (sizes - tuning.mean_slopes),
+        rounds=jnp.minimum(tuning.rounds, 2**30) + jnp.any(slopes != 0, axis=1),
+    )
+
+
+def _age(tuning: Tuning) -> jax.Array:
+    return jnp.maximum(tuning.rounds, 1).astype(tuning.rates.dtype)
+
+
+def pooling(tuning: Tuning, learning: jax.Array) -> jax.Array:
+    """A term for each slope that draws its rate to the other leaves', and fades as 1/√t.
+
+    Leaves with steep slopes have more say. So have young ones, lest a layer that is unfrozen take
+    the rate that the others learned without it.
+    """
+    usable, age = learning[:, None] & (tuning.rates > 0), _age(tuning)[:, None]
+    logs = jnp.log(jnp.where(usable, tuning.rates * tuning.divisors, 1))
+    say = jnp.where(usable, tuning.mean_slopes / age**2, 0)
+    shared = _tree.ratio(jnp.sum(say * logs, 0, keepdims=True), jnp.sum(say, 0, keepdims=True))
+    # Both clips let a leaf with clear evidence go its own way, however far that is.
+    pull = jnp.clip(_POOLING * jnp.clip(logs - shared, -1.5, 1.5) / jnp.sqrt(age), -0.5, 0.5)
+    return jnp.where(usable, tuning.mean_slopes * pull, 0)
+
+
+def trailing(tuning: Tuning) -> jax.Array:
+    """The share of Δ that is kept as the anchor trails the point."""
+    return 1 - _TRAIL / _age(tuning)

@@ -1,0 +1,132 @@
+"""Brings a saved optimizer state of any release to today's format."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from mgd_jax import _tree
+from mgd_jax._tree import Tree
+from mgd_jax.experts._rules import as_transformation
+from mgd_jax.masters._autotune_state import AutotuneState, TunerState, Tuning
+
+Path = tuple[str, ...]
+
+
+def _path(keys: Any) -> Path:
+    """A leaf's address, which is the same in a state and in the dicts that it was saved as."""
+    names = [jax.tree_util.keystr((key,), simple=True) for key in keys]
+    while names[-1:] == ["value"]:  # Flax NNX may or may not have wrapped the leaf.
+        names.pop()
+    return tuple(names)
+
+
+def _mismatch(problem: str, path: Path) -> ValueError:
+    return ValueError(
+        f"saved {problem} at '{'/'.join(path)}', so it is not a state of this optimizer. Pass the "
+        "optimizer's state alone, with the params and an optimizer built as when it was saved."
+    )
+
+
+class _Saved:
+    """The saved leaves that have not yet found their place."""
+
+    def __init__(self, saved: Any) -> None:
+        self.leaves = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(saved)}
+
+    def take(self, keys: Any, blank: Any) -> jax.Array:
+        path = _path(keys)
+        if path not in self.leaves:
+            raise _mismatch("has nothing", path)
+        leaf = self.leaves.pop(path)
+        if np.shape(leaf) != np.shape(blank):
+            raise _mismatch(f"has shape {np.shape(leaf)} in place of {np.shape(blank)}", path)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype != jnp.result_type(leaf):
+            raise ValueError(
+                f"saved has {leaf.dtype} at '{'/'.join(path)}', which JAX would round to "
+                f"{jnp.result_type(leaf)}. Enable jax_enable_x64."
+            )
+        # The array may be tied to a device of the run that saved it.
+        place = blank.sharding if blank.committed else None
+        return _tree.fresh(jax.device_put(leaf if place else jax.device_get(leaf), place))
+
+    def fill(self, prefix: Any, blank: Tree) -> Tree:
+        """The saved values, in the structure of `blank`."""
+
+        def restore(keys: Any, node: Any) -> Any:
+            keys = (*prefix, *keys)
+            if not isinstance(node, TunerState):
+                return self.take(keys, node)
+            names = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
+            if (*names, "mixed_rates") in self.leaves:
+                return _from_format_1(self.fill(keys, _as_format_1(node)), node)
+            return jax.tree.map_with_path(lambda own, leaf: self.take((*keys, *own), leaf), node)
+
+        return jax.tree.map_with_path(
+            restore, blank, is_leaf=lambda node: isinstance(node, TunerState)
+        )
+
+
+def _as_format_1(blank: TunerState) -> AutotuneState:
+    """A state with the shapes that format 1 had, where the model had one row of `Tuning`."""
+    axis = blank.tuning.rounds.ndim - 1  # A family of optimizers has axes before it.
+    row = jax.tree.map(lambda rows: jnp.take(rows, 0, axis), blank.tuning)
+    trees = blank.last_point, blank.directions, blank.optimizer_states
+    return AutotuneState(row.weights, row.alive, row.rates, row.divisors, *trees, row.meta_state)
+
+
+def _from_format_1(old: AutotuneState, blank: TunerState) -> TunerState:
+    """Every leaf starts from the model's rate, at the point that was being played."""
+    if old.alive.ndim > 1:
+        return jax.vmap(_from_format_1)(old, blank)
+    point = old.start
+    for rate, direction in zip(old.mixed_rates, old.directions, strict=True):
+        point = optax.tree.where(rate == 0, point, optax.tree.add_scale(point, rate, direction))
+
+    # Format 1 counted no rounds and kept no slopes. With too few rounds the anchor would race
+    # after the point, and with many the first slope would pass for an outlier.
+    moved = jnp.any(jnp.stack([_tree.max_norm(delta) != 0 for delta in old.directions]))
+    zeros = jnp.zeros_like(old.divisors)
+    row = Tuning(
+        weights=old.expert_weights,
+        alive=old.alive,
+        rates=old.mixed_rates,
+        divisors=jnp.maximum(old.divisors, 1),
+        largest_steps=zeros,
+        largest_slopes=zeros,
+        mean_slopes=zeros,
+        rounds=jnp.where(moved, 25, 0),
+        meta_state=old.meta_state,
+    )
+    tuning = jax.tree.map(
+        lambda own, rows: jnp.repeat(own[None], len(rows), 0).astype(rows.dtype), row, blank.tuning
+    )
+    return TunerState(point, old.directions, old.optimizer_states, tuning)
+
+
+def upgrade(saved: Any, optimizer: optax.GradientTransformation, params: Tree) -> optax.OptState:
+    """A state of today's format for `optimizer`, from one that any release saved.
+
+    A state that is already current comes back with the same values. The result is sharded as
+    `optimizer.init(params)` is.
+
+    Args:
+        saved: The state itself, as pickle returns it, or the dicts and lists that Orbax and
+            `flax.serialization.msgpack_restore` return when they are given no target.
+        optimizer: The optimizer that it belongs to, with any chain or wrapper around ours.
+        params: The params, of which only the structure, dtypes and sharding matter.
+
+    Example:
+        >>> optimizer, params = mgd_jax.mgd([optax.sgd(0.1)] * 2, prior=[1, 3]), jnp.zeros(2)
+        >>> saved = jax.device_get(optimizer.init(params))._asdict()
+        >>> print(mgd_jax.weights(mgd_jax.upgrade(saved, optimizer, params)))
+        [0.25 0.75]
+    """
+    blank = jax.tree.map(jnp.asarray, as_transformation("optimizer", optimizer).init(params))
+    remaining = _Saved(saved)
+    state = remaining.fill((), blank)
+    if remaining.leaves:
+        raise _mismatch("has a value too many", next(iter(remaining.leaves)))
+    return state

@@ -1,0 +1,71 @@
+"""autotune under what people do while they train, beside AdamW at its best rate for the same."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from sklearn.datasets import load_digits
+
+import mgd_jax
+
+IMAGES, LABELS = load_digits(return_X_y=True)
+STEPS = 4000
+
+
+def loss(params, images, labels):
+    hidden = jax.nn.relu(images @ params["body"][0] + params["body"][1][None])
+    logits = hidden @ params["head"][0] + params["head"][1][None]
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+
+def train(optimizer, after=None, edit=None, frozen_until=0, wild_batch=-1):
+    """Each step's loss, for a 64-32-10 network."""
+    optimizer = optax.chain(optimizer, after or optax.identity())
+    keys, draw = jax.random.split(jax.random.key(0), 3), jax.nn.initializers.lecun_normal()
+    start = {
+        "body": (draw(keys[0], (64, 32)), jnp.zeros(32)),
+        "head": (draw(keys[1], (32, 10)), jnp.zeros(10)),
+    }
+
+    def step(carry, round_):
+        (params, state), (index, rows) = carry, round_
+        images, labels = jnp.asarray(IMAGES / 16)[rows], jnp.asarray(LABELS)[rows]
+        wild = index == wild_batch
+        images, labels = images * jnp.where(wild, 100, 1), (labels + wild) % 10
+        value, gradient = jax.value_and_grad(loss)(params, images, labels)
+        gradient["body"] = optax.tree.scale(index >= frozen_until, gradient["body"])
+        updates, state = optimizer.update(gradient, state, params, value=value)
+        params = optax.apply_updates(params, updates)
+        return (edit(params) if edit else params, state), value
+
+    rounds = jnp.arange(STEPS), jax.random.randint(keys[2], (STEPS, 32), 0, len(LABELS))
+    return jax.lax.scan(step, (start, optimizer.init(start)), rounds)[1]
+
+
+HABITS = {
+    "weight decay 0.1": {"weight_decay": 0.1},
+    "weight decay 1": {"weight_decay": 1.0},
+    "unfreezing": {"frozen_until": 1000},
+    "a wild batch": {"wild_batch": 3000},
+    "reduce_on_plateau": {"after": optax.contrib.reduce_on_plateau(0.5, 5, accumulation_size=20)},
+    "a scale after it": {"after": optax.scale(0.3)},
+    "a schedule after it": {
+        "after": optax.scale_by_schedule(optax.warmup_cosine_decay_schedule(0, 1, 200, STEPS))
+    },
+    "decay after it": {"after": optax.add_decayed_weights(-1e-4)},
+    "clipped weights": {"edit": functools.partial(jax.tree.map, lambda x: x.clip(-0.5, 0.5))},
+    "a bounded norm": {"edit": lambda params: optax.projections.projection_l2_ball(params, 10)},
+}
+
+
+@pytest.mark.parametrize("name", HABITS)
+def test_it_ends_near_tuned_adamw(name):
+    habit = dict(HABITS[name])
+    adamw = functools.partial(optax.adamw, weight_decay=habit.pop("weight_decay", 0))
+    tuned = jax.lax.map(lambda rate: train(adamw(rate), **habit), jnp.array([1e-3, 3e-3, 1e-2]))
+    ours = train(mgd_jax.autotune(adamw(1.0)), **habit)
+    assert ours[-300:].mean() < 1.3 * tuned[:, -300:].mean(axis=1).min() + 0.005
+    assert np.delete(ours, habit.get("wild_batch", 0)).max() < 10
