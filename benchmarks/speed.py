@@ -220,18 +220,18 @@ def autotune():
         for s in (0, 4)
     )
 
-    def stepper(optimizer):
-        @functools.partial(jax.jit, donate_argnums=0)
-        def step(carry, gradient):
-            updates, state = optimizer.update(gradient, carry[1], carry[0])
-            return optax.apply_updates(carry[0], updates), state
+    def step(optimizer, carry, gradient):
+        updates, state = optimizer.update(gradient, carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
 
+    def stepper(optimizer):
+        compiled = jax.jit(functools.partial(step, optimizer), donate_argnums=0)
         carry = jax.tree.map(jnp.copy, (params, optimizer.init(params)))
 
         def twenty_steps():
             nonlocal carry
             for sign in (gradient, params) * 10:
-                carry = step(carry, sign)
+                carry = compiled(carry, sign)
             return carry
 
         return twenty_steps
@@ -245,6 +245,21 @@ def autotune():
     times = seconds({name: stepper(optimizer) for name, optimizer in optimizers.items()}, 15)
     report("autotune ÷ mechanize", times["ours"] / times["mechanize"], "≤ 1.1")
     report("autotune ÷ Adam alone", times["ours"] / times["adam"])
+
+    # Leaves of many shapes, so that the compiler cannot share their kernels.
+    model = [jnp.ones((16 + i % 50, 32) if i % 2 else 16 + i % 50) for i in range(300)]
+
+    def compiler(optimizer):
+        state = optimizer.init(model)
+
+        def compile_step():
+            jax.clear_caches()
+            jax.jit(functools.partial(step, optimizer)).lower((model, state), model).compile()
+
+        return compile_step
+
+    times = seconds({name: compiler(optimizers[name]) for name in ("ours", "mechanize")}, 1)
+    report("compiling for 300 leaves ÷ mechanize", times["ours"] / times["mechanize"], "≤ 2")
 
 
 SECTIONS = {
