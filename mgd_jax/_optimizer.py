@@ -20,10 +20,17 @@ class Optimizer(optax.GradientTransformationExtraArgs):
     Attributes:
         label: A name for tables and plots.
         rule: The `ClosedForm` or `Iteration` behind an expert.
+        constrained: Whether its points must stay in a domain.
     """
 
     label: str | None = None
     rule: Any = None
+    constrained: bool = False
+
+
+def is_constrained(transformation: optax.GradientTransformation) -> bool:
+    """Whether any optimizer is known to keep to a domain."""
+    return isinstance(transformation, Optimizer) and transformation.constrained
 
 
 def optimizer(
@@ -31,6 +38,8 @@ def optimizer(
     advance: Callable[..., tuple[Tree, Any]],
     label: str,
     rule: Any = None,
+    *,
+    constrained: bool = False,
     proposed: Callable[[Any, Tree], Tree] | None = None,
     shows_nan: bool = False,
 ) -> Optimizer:
@@ -67,7 +76,7 @@ def optimizer(
         return jax.tree.map(_like_gradient, steps, updates), _tree.cast_like(next_state, state)
 
     made = Optimizer(init, update)
-    made.label, made.rule = label, rule
+    made.label, made.rule, made.constrained = label, rule, constrained
     return made
 
 

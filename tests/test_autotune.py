@@ -84,14 +84,17 @@ def two_scales(optimizer, rounds=3000):
 
     start = {"far": jnp.zeros(6), "near": jnp.zeros(2)}
     problem = problems.Problem(loss, targets, start, domains.unconstrained())
-    return mgd_jax.simulate(optimizer, problem)
+    return mgd_jax.simulate(optimizer, problem, record=lambda params, _: params["near"])
 
 
 def test_each_leaf_finds_its_own_rate():
     trace = two_scales(autotune(optax.adam(1.0)))
     rates = mgd_jax.learning_rate(trace.state, trace.params)
     assert rates["far"] > 30 * rates["near"]
-    assert_close(trace.params, {"far": np.full(6, 10), "near": np.full(2, 0.01)}, 0, 0.1)
+    assert_close(trace.params["far"], 10, 0, 0.1)
+    shared = two_scales(autotune(optax.adam(1.0), per_leaf=False))
+    errors = [np.abs(each.records[-500:] - 0.01).mean() for each in (trace, shared)]
+    assert errors[0] < errors[1] / 3
     mean, weights = mgd_jax.learning_rate(trace.state), mgd_jax.weights(trace.state)
     assert (mean.shape, weights.shape) == ((), (25,))
     assert_close(mean, (6 * rates["far"] + 2 * rates["near"]) / 8, 0, 1e-5)
@@ -158,3 +161,50 @@ def test_it_stops_with_its_schedule(end):
     points = run(tuned).records
     assert np.abs(points[30] - points[0]).max() > 0.01
     assert_close(points[-1], points[30], 1e-6)
+
+
+def test_an_optimizer_that_starts_late_is_no_outlier():
+    late = optax.sgd(lambda count: 1.0 * (count >= 100))
+    targets = normal(0, 1500, 4) + 30 * (np.arange(1500) >= 300)[:, None]
+    problem = problems.Problem(
+        lambda x, target: jnp.mean((x - target) ** 2), targets, jnp.ones(4), domains.unconstrained()
+    )
+    assert_close(mgd_jax.simulate(autotune([optax.adam(1.0), late]), problem).params, 30, 2)
+
+
+def test_a_base_may_call_a_loss_that_has_no_forward_derivative():
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x**2, x), lambda x, slope: (2 * x * slope,))
+    problem = problems.Problem(
+        lambda x, target: square(x - target), np.ones(200), 0.0, domains.unconstrained()
+    )
+    search = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(5))
+    assert_close(mgd_jax.simulate(autotune(search), problem).params, 1, 0.05)
+
+
+def test_an_expert_with_no_constraint_is_a_base():
+    free = domains.unconstrained()
+    assert_close(
+        run(autotune(mgd_jax.experts.projected(optax.adam(1.0), free), exact=True)).records,
+        run(autotune(optax.adam(1.0), exact=True)).records,
+        1e-4,
+    )
+
+
+def test_sgd_does_not_explode_on_a_deep_network():
+    """Large targets make the curvature grow as it learns."""
+    features = jnp.asarray(normal(0, 400, 16, 10))
+    targets = 150 + 50 * features[..., 0]
+
+    def loss(layers, batch):
+        hidden = jax.nn.relu(jax.nn.relu(batch[0] @ layers[0]) @ layers[1])
+        return jnp.mean(((hidden @ layers[2])[:, 0] - batch[1]) ** 2)
+
+    def losses(key):
+        shapes, draw = [(10, 32), (32, 32), (32, 1)], jax.nn.initializers.lecun_normal()
+        start = list(map(draw, jax.random.split(key, 3), shapes))
+        problem = problems.Problem(loss, (features, targets), start, domains.unconstrained())
+        return mgd_jax.simulate(autotune(optax.sgd(1.0, momentum=0.9)), problem).losses
+
+    curves = jax.vmap(losses)(jax.random.split(jax.random.key(0), 40))
+    assert np.all(curves.mean(axis=1) < 2 * curves[:, 0])

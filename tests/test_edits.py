@@ -9,7 +9,7 @@ import pytest
 from helpers import assert_close, normal, play, step
 
 import mgd_jax
-from mgd_jax import autotune, domains, experts, family, meta, mgd
+from mgd_jax import autotune, domains, experts, family, meta, mgd, problems
 
 ADAMS = family(optax.adam, learning_rate=[1e-3, 1e-2, 1e-1])
 FOLLOWERS = {
@@ -69,6 +69,19 @@ def test_autotune_inside_a_projection_does_not_run_away(base, domain):
     points, state = descend(experts.projected(autotune(base(1.0)), domain), lambda x, _: x)
     assert_close(points[-1], domain.project(TARGET), 0.01)
     assert mgd_jax.learning_rate(state) < 1
+
+
+@pytest.mark.parametrize("target", [20.0, np.linspace(5, 20, 10)], ids=["scalar", "vector"])
+@pytest.mark.parametrize(
+    "after", [optax.scale(0.9), optax.scale(0.2), optax.add_decayed_weights(-1e-4)]
+)
+def test_autotune_learns_under_an_edit_that_lies_along_its_way(after, target):
+    start = jnp.zeros(np.shape(target))
+    problem = problems.Problem(
+        lambda x, _: jnp.mean((x - target) ** 2), np.zeros(500), start, domains.unconstrained()
+    )
+    trace = mgd_jax.simulate(optax.chain(autotune(optax.adam(1.0)), after), problem)
+    assert_close(trace.params, target, 0.05)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])

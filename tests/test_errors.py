@@ -137,8 +137,9 @@ MISTAKES = {
         experts.projected(optax.adam(1.0), BALL)
     ),
     r"optimizers holds an expert or master": lambda: autotune(
-        optax.chain(optax.clip(1.0), LAZY)
+        optax.chain(optax.clip(1.0), experts.projected(SGD, BALL))
     ).init(jnp.ones(2)),
+    r"expert or master with a domain": lambda: autotune(mgd([SGD, LAZY])),
     r"params has 2 leaves, but autotune was given 1": lambda: mgd_jax.learning_rate(
         autotune(SGD).init(jnp.ones(2)), [1.0, 2.0]
     ),

@@ -45,6 +45,11 @@ def train(optimizer, after=None, edit=None, frozen_until=0, wild_batch=-1):
     return jax.lax.scan(step, (start, optimizer.init(start)), rounds)[1]
 
 
+def final(losses):
+    """The median of the last five means. Near a loss of 0, Adam spikes at any rate."""
+    return np.median(losses[-1000:].reshape(5, -1).mean(axis=1))
+
+
 HABITS = {
     "weight decay 0.1": {"weight_decay": 0.1},
     "weight decay 1": {"weight_decay": 1.0},
@@ -67,5 +72,5 @@ def test_it_ends_near_tuned_adamw(name):
     adamw = functools.partial(optax.adamw, weight_decay=habit.pop("weight_decay", 0))
     tuned = jax.lax.map(lambda rate: train(adamw(rate), **habit), jnp.array([1e-3, 3e-3, 1e-2]))
     ours = train(mgd_jax.autotune(adamw(1.0)), **habit)
-    assert ours[-300:].mean() < 1.3 * tuned[:, -300:].mean(axis=1).min() + 0.005
+    assert final(ours) < 1.3 * min(map(final, tuned)) + 0.005
     assert np.delete(ours, habit.get("wild_batch", 0)).max() < 10

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from mgd_jax import _checks
-from mgd_jax._optimizer import describe
+from mgd_jax._optimizer import describe, is_constrained
 from mgd_jax.experts._rules import as_transformation
 
 
@@ -80,6 +80,11 @@ class Family:
 def offsets(families: list[Family]) -> list[int]:
     """Where each family begins among all the experts, and last how many there are."""
     return [0, *itertools.accumulate(map(len, families))]
+
+
+def any_constrained(families: list[Family]) -> bool:
+    """Whether any of the experts keeps to a domain."""
+    return any(is_constrained(family[0]) for family in families)
 
 
 def single(expert: optax.GradientTransformation) -> Family:

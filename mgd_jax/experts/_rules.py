@@ -8,6 +8,8 @@ import optax
 from mgd_jax import _checks
 from mgd_jax._optimizer import Optimizer, optimizer
 from mgd_jax._tree import Tree
+from mgd_jax.domains._base import ConvexSet
+from mgd_jax.domains._box import Unconstrained
 from mgd_jax.experts._history import History, empty_history, extend
 
 
@@ -53,7 +55,7 @@ class TrackedState(NamedTuple):
     optimizer_state: optax.OptState
 
 
-def from_closed_form(rule: ClosedForm, label: str) -> Optimizer:
+def from_closed_form(rule: ClosedForm, label: str, domain: ConvexSet) -> Optimizer:
     """The optimizer that keeps a history and evaluates `rule` on it."""
 
     def begin(start: Tree) -> ClosedFormState:
@@ -66,10 +68,10 @@ def from_closed_form(rule: ClosedForm, label: str) -> Optimizer:
         point = rule.evaluate(state.start, history, state.constants)
         return point, state._replace(history=history)
 
-    return optimizer(begin, advance, label, rule)
+    return optimizer(begin, advance, label, rule, constrained=not isinstance(domain, Unconstrained))
 
 
-def from_iteration(rule: Iteration, label: str) -> Optimizer:
+def from_iteration(rule: Iteration, label: str, domain: ConvexSet) -> Optimizer:
     """The optimizer that steps `rule` and plays the point in its state."""
 
     def advance(gradient: Tree, state: Any, point: Tree, **extra_args: Any) -> tuple[Tree, Any]:
@@ -79,7 +81,8 @@ def from_iteration(rule: Iteration, label: str) -> Optimizer:
         return state.point, state
 
     proposed = (lambda state, _: state.point) if rule.move else None
-    return optimizer(rule.begin, advance, label, rule, proposed)
+    constrained = not isinstance(domain, Unconstrained)
+    return optimizer(rule.begin, advance, label, rule, constrained=constrained, proposed=proposed)
 
 
 def tracked(

@@ -80,7 +80,7 @@ def lazy_adagrad(
         return _step(convex_set, first, rate_at(given, history.rounds - 1), *sums)
 
     label = describe("lazy_adagrad", learning_rate=learning_rate)
-    return from_closed_form(ClosedForm(prepare, evaluate), label)
+    return from_closed_form(ClosedForm(prepare, evaluate), label, convex_set)
 
 
 def agile_adagrad(
@@ -122,4 +122,4 @@ def agile_adagrad(
         return AgileAdaGradState(point, rounds, squares, state.default_rate)
 
     label = describe("agile_adagrad", learning_rate=learning_rate)
-    return from_iteration(Iteration(begin, step), label)
+    return from_iteration(Iteration(begin, step), label, convex_set)

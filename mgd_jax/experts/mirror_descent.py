@@ -127,7 +127,7 @@ def lazy_omd(
         return phi.to_primal(theta, convex_set)
 
     label = describe("lazy_omd", phi.label, learning_rate=learning_rate)
-    return from_closed_form(ClosedForm(prepare, evaluate), label)
+    return from_closed_form(ClosedForm(prepare, evaluate), label, convex_set)
 
 
 def _agile(
@@ -188,7 +188,9 @@ def agile_omd(
     """
     rule = _agile(regularizer, domain, learning_rate)
     name = as_mirror_map(regularizer).label
-    return from_iteration(rule, describe("agile_omd", name, learning_rate=learning_rate))
+    return from_iteration(
+        rule, describe("agile_omd", name, learning_rate=learning_rate), as_convex_set(domain)
+    )
 
 
 def ogd(
@@ -214,11 +216,11 @@ def ogd(
     ascent.
     """
     rule = _agile(Quadratic(), domain, learning_rate)
-    return from_iteration(rule, describe("ogd", learning_rate=learning_rate))
+    return from_iteration(rule, describe("ogd", learning_rate=learning_rate), as_convex_set(domain))
 
 
 def scaled_ogd(domain: Domain, stride: Any) -> optax.GradientTransformationExtraArgs:
     """`ogd` at the rate stride/√Σ‖g‖²."""
     plain = _agile(Quadratic(), domain, None)
     rule = plain._replace(begin=lambda start: plain.begin(start)._replace(stride=stride))
-    return from_iteration(rule, "ogd")
+    return from_iteration(rule, "ogd", as_convex_set(domain))

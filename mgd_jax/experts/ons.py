@@ -96,5 +96,5 @@ def ons(
 
     label = describe("ons", learning_rate=learning_rate, epsilon=epsilon)
     return from_iteration(
-        Iteration(begin, lambda gradient, state, **_: step(gradient, state)), label
+        Iteration(begin, lambda gradient, state, **_: step(gradient, state)), label, convex_set
     )

@@ -25,6 +25,7 @@ def projected(
         [-1. -1.]
     """
     optimizer = as_transformation("optimizer", optimizer)
-    rule = tracked(optimizer, as_convex_set(domain).project)
+    convex_set = as_convex_set(domain)
+    rule = tracked(optimizer, convex_set.project)
     inner = getattr(optimizer, "label", None)
-    return from_iteration(rule, f"projected({inner})" if inner else "projected")
+    return from_iteration(rule, f"projected({inner})" if inner else "projected", convex_set)

@@ -40,6 +40,22 @@ class Leaf(NamedTuple):
     drifts: Vectors
 
 
+class Move(NamedTuple):
+    """How to move, with a row for each leaf and a column for each optimizer, or one for all.
+
+    Attributes:
+        rates: The new rates.
+        rises: How far they rose, or 0 for a leaf that is at rest.
+        kept: The share of Δ to keep.
+        taken: The share of the update to take.
+    """
+
+    rates: jax.Array
+    rises: jax.Array
+    kept: jax.Array
+    taken: jax.Array
+
+
 def by_leaf(gradient: Tree, point: Tree, proposed: Tree, *others: Sequence[Tree]) -> list[Leaf]:
     """Regroups the trees that make up the fields of `Leaf`."""
     shared = map(jax.tree.leaves, (gradient, point, proposed))
@@ -84,19 +100,24 @@ def _absorb_edit(leaf: Leaf, rates: jax.Array, per_rate: jax.Array, toll: jax.Ar
     return [kept * (delta + per_rate[0] * edit) for delta in leaf.directions]
 
 
-def _along_edits(leaves: list[Leaf], longest: jax.Array) -> jax.Array:
-    """The part of each ⟨g, Δ⟩ that lies along the edit, which a projection would take back."""
+def _blocked(leaves: list[Leaf], rates: jax.Array, longest: jax.Array) -> jax.Array:
+    """The part of each ⟨g, Δ⟩ along the edit, times the share of a step that the edit takes back.
+
+    A projection takes back all of a step in that direction, and a scale of 0.9 a tenth.
+    """
     # With the other sign, XLA would share this difference and so write it to memory.
     squares = jnp.array([[jnp.sum((leaf.proposed - leaf.point) ** 2)] for leaf in leaves])
     edited = squares > (longest / 1000) ** 2  # Less is rounding.
 
     def overlaps() -> jax.Array:
         pairs = [(leaf.point - leaf.proposed, leaf) for leaf in leaves]
-        dots = jnp.array([_dots(edit, [leaf.gradient, *leaf.directions]) for edit, leaf in pairs])
-        return _tree.ratio(dots[:, :1], jnp.where(edited, squares, 0)) * dots[:, 1:]
+        pushes = jnp.array([_dots(edit, [leaf.gradient]) for edit, leaf in pairs])
+        shared = jnp.array([_dots(edit, leaf.directions) for edit, leaf in pairs])
+        steps = jnp.array([_dots(edit, leaf.steps) for edit, leaf in pairs])
+        against = jnp.abs(jnp.sum(rates * steps, axis=1, where=rates != 0, keepdims=True))
+        return _tree.ratio(pushes, jnp.where(edited, jnp.maximum(squares, against), 0)) * shared
 
-    nothing = jnp.zeros((len(leaves), len(leaves[0].directions)), longest.dtype)
-    return jax.lax.cond(edited.any(), overlaps, lambda: nothing)
+    return jax.lax.cond(edited.any(), overlaps, lambda: jnp.zeros_like(rates))
 
 
 @jax.jit
@@ -109,24 +130,21 @@ def measure(leaves: list[Leaf], rates: jax.Array) -> tuple[list[Leaf], jax.Array
     absorbed = _each(_absorb_edit, leaves, rates, 1 / rates.sum(axis=1, keepdims=True), toll)
     leaves = [leaf._replace(directions=own) for leaf, own in zip(leaves, absorbed, strict=True)]
     slopes = jnp.array([_dots(leaf.gradient, leaf.directions) for leaf in leaves])
-    return leaves, slopes - _along_edits(leaves, longest), step_sizes
+    return leaves, slopes - _blocked(leaves, rates, longest), step_sizes
 
 
-def _move(
-    leaf: Leaf, rates: jax.Array, rises: jax.Array, kept: jax.Array
-) -> tuple[jax.Array, Vectors]:
-    point = leaf.point + (_combine(rises, leaf.directions) + _combine(rates, leaf.steps))
-    parts = zip(rates, kept, leaf.directions, leaf.steps, leaf.drifts, strict=True)
+def _move(leaf: Leaf, *rows: jax.Array) -> tuple[jax.Array, Vectors]:
+    rates, rises, kept, taken = rows
+    point = leaf.point + (_combine(rises, leaf.directions) + _combine(rates * taken, leaf.steps))
+    parts = zip(rates, kept, taken, leaf.directions, leaf.steps, leaf.drifts, strict=True)
     # A norm of the params has no derivative at 0.
     return point, [
-        share * delta + step + jnp.where(jnp.isfinite(drift), rate * drift, 0)
-        for rate, share, delta, step, drift in parts
+        keep * delta + take * step + jnp.where(jnp.isfinite(drift), rate * drift, 0)
+        for rate, keep, take, delta, step, drift in parts
     ]
 
 
 @jax.jit
-def move(
-    leaves: list[Leaf], rates: jax.Array, rises: jax.Array, kept: jax.Array
-) -> list[tuple[jax.Array, Vectors]]:
-    """Each leaf's next point and directions, after its rates rose by `rises` to `rates`."""
-    return _each(_move, leaves, rates, rises, kept[:, None])
+def move(leaves: list[Leaf], how: Move) -> list[tuple[jax.Array, Vectors]]:
+    """Each leaf's next point and directions."""
+    return _each(_move, leaves, *how)

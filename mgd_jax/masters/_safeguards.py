@@ -21,12 +21,17 @@ def is_moving(slopes: jax.Array, step_sizes: jax.Array, tuning: Tuning) -> jax.A
     return jnp.any((slopes != 0) & (step_sizes > negligible), axis=1)
 
 
+def _limit(tuning: Tuning) -> jax.Array:
+    """The largest ordinary slope. An optimizer that has only just started has no limit."""
+    return jnp.where(tuning.largest_slopes > 0, _OUTLIER * tuning.largest_slopes, jnp.inf)
+
+
 def is_outlier(slopes: jax.Array, step_sizes: jax.Array, tuning: Tuning) -> jax.Array:
     """Whether a slope is far beyond all earlier ones, as after a corrupt batch.
 
     If the step has exploded too, the rate may be to blame, and must hear of it.
     """
-    wild = jnp.abs(slopes) > _OUTLIER * tuning.largest_slopes
+    wild = jnp.abs(slopes) > _limit(tuning)
     bounded = step_sizes < _OUTLIER * tuning.largest_steps
     return (tuning.rounds > _MEMORY) & jnp.any(wild & bounded, axis=1)
 
@@ -34,7 +39,7 @@ def is_outlier(slopes: jax.Array, step_sizes: jax.Array, tuning: Tuning) -> jax.
 def record(slopes: jax.Array, outlier: jax.Array, tuning: Tuning) -> Tuning:
     """Counts a round. An outlier counts as the least slope that would have been one."""
     sizes = jnp.abs(slopes)
-    sizes = jnp.where(outlier[:, None], jnp.minimum(sizes, _OUTLIER * tuning.largest_slopes), sizes)
+    sizes = jnp.where(outlier[:, None], jnp.minimum(sizes, _limit(tuning)), sizes)
     share = 1 / jnp.minimum(tuning.rounds + 1, _MEMORY).astype(sizes.dtype)
     return tuning._replace(
         largest_slopes=jnp.maximum(tuning.largest_slopes, sizes),
@@ -60,6 +65,15 @@ def pooling(tuning: Tuning, learning: jax.Array) -> jax.Array:
     # Both clips let a leaf with clear evidence go its own way, however far that is.
     pull = jnp.clip(_POOLING * jnp.clip(logs - shared, -1.5, 1.5) / jnp.sqrt(age), -0.5, 0.5)
     return jnp.where(usable, tuning.mean_slopes * pull, 0)
+
+
+def step_shares(step_sizes: jax.Array, tuning: Tuning) -> jax.Array:
+    """The share of each step to take, so that it is at most ten times Adam's usual one.
+
+    On a network, SGD can explode faster than any rate can fall.
+    """
+    longest = _OUTLIER * tuning.divisors
+    return longest / jnp.maximum(jnp.nan_to_num(step_sizes, posinf=0), longest)
 
 
 def trailing(tuning: Tuning) -> jax.Array:

@@ -14,6 +14,7 @@ import optax
 from mgd_jax._tree import Tree
 from mgd_jax.masters import _safeguards, _weighing
 from mgd_jax.masters._autotune_state import Tuning
+from mgd_jax.masters._directions import Move
 from mgd_jax.meta import MetaLearner
 
 
@@ -67,10 +68,8 @@ class Tuner:
         new = old._replace(weights=weights, alive=alive, meta_state=meta_state)
         return _where_rows(learning | jnp.any(alive != old.alive, axis=1), new, old)
 
-    def learn(
-        self, slopes: jax.Array, step_sizes: jax.Array, old: Tuning
-    ) -> tuple[Tuning, jax.Array, jax.Array]:
-        """The next tuning and, for each leaf, how far its rates rose and what it keeps of Δ."""
+    def learn(self, slopes: jax.Array, step_sizes: jax.Array, old: Tuning) -> tuple[Tuning, Move]:
+        """The next tuning, and how each leaf is to move."""
         guarded = not self.exact
         # A gradient that is not finite spoils every optimizer's slope. The caller must see it.
         taint = jnp.where(jnp.isfinite(slopes).any(axis=1).all(), 0, jnp.nan)
@@ -95,4 +94,5 @@ class Tuner:
 
         rises = jnp.where(moving[:, None], rates - old.rates, 0) + taint
         kept = jnp.where(moving & guarded, _safeguards.trailing(new), 1)
-        return new, rises, jnp.where(outlier, 0, kept)
+        taken = jnp.where(guarded and self.scales_grid, _safeguards.step_shares(step_sizes, new), 1)
+        return new, Move(rates, rises, jnp.where(outlier, 0, kept)[:, None], taken)

@@ -75,5 +75,5 @@ def ader(
         return master(updates).update(updates, state, params, **extra_args)
 
     made = Optimizer(lambda params: master(params).init(params), update)
-    made.label = "ader"
+    made.label, made.constrained = "ader", True
     return made

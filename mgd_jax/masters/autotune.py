@@ -1,7 +1,8 @@
 """MGD over a grid of learning rates, at the cost of one optimizer."""
 
+import contextlib
 import functools
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ import optax
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
-from mgd_jax._optimizer import Optimizer, optimizer
+from mgd_jax._optimizer import Optimizer, is_constrained, optimizer
 from mgd_jax._tree import Tree
+from mgd_jax.experts._rules import TrackedState
 from mgd_jax.masters import _directions, _weighing
 from mgd_jax.masters._autotune_state import AutotuneState, TunerState, require_current
 from mgd_jax.masters._tuner import Tuner
@@ -36,18 +38,22 @@ def _checked_rates(learning_rates: Any) -> Any:
     return rates * 1.0
 
 
-def _require_plain(bases: Any) -> None:
-    """Refuses optimizers, or their states, that are ours: they lead to a point, and not a step."""
+def _refuse_constraint() -> NoReturn:
+    raise TypeError(
+        "optimizers holds an expert or master with a domain, whose steps autotune would scale out "
+        "of it. Write experts.projected(autotune(optax.adam(1.0)), domain), or pass a family of "
+        "experts to mgd."
+    )
 
-    def is_ours(node: Any) -> bool:
-        return isinstance(node, Optimizer) or type(node).__module__.startswith("mgd_jax.")
 
-    if any(map(is_ours, jax.tree.leaves(bases, is_ours))):
-        raise TypeError(
-            "optimizers holds an expert or master of mgd_jax, whose steps autotune would scale "
-            "out of its domain. Write experts.projected(autotune(optax.adam(1.0)), domain), or "
-            "pass a family of experts to mgd."
-        )
+def _hides_projection(base: optax.GradientTransformation, state: optax.OptState) -> bool:
+    """Whether `experts.projected` is inside a chain or a wrapper, where only its state shows."""
+    parts = jax.tree.leaves(state, lambda node: type(node).__module__.startswith("mgd_jax."))
+    return not isinstance(base, Optimizer) and any(isinstance(p, TrackedState) for p in parts)
+
+
+def _not_differentiated(*args: Any, **kwargs: Any) -> NoReturn:
+    raise NotImplementedError
 
 
 def _steps(
@@ -58,12 +64,17 @@ def _steps(
     direction: Tree | None,
     extra_args: dict[str, Any],
 ) -> tuple[Tree, Tree, optax.OptState]:
-    """The base's update, its derivative in the params along `direction`, and the base's state."""
-    update = functools.partial(base.update, gradient, state, **extra_args)
-    if direction is None:
-        step, state = update(point)
-        return step, optax.tree.zeros_like(step), state
-    return jax.jvp(update, (point,), (direction,), has_aux=True)
+    """The base's update, its derivative in the params along `direction`, and the base's state.
+
+    The derivative is 0 for a base that has none, or that calls the loss, which may have none.
+    """
+    if direction is not None:
+        safe = {k: _not_differentiated if callable(v) else v for k, v in extra_args.items()}
+        update = functools.partial(base.update, gradient, state, **safe)
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+            return jax.jvp(update, (point,), (direction,), has_aux=True)
+    step, state = base.update(gradient, state, point, **extra_args)
+    return step, optax.tree.zeros_like(step), state
 
 
 def autotune(
@@ -89,7 +100,8 @@ def autotune(
             schedule that peaks at 1. Its update must be its learning rate times something.
         learning_rates: The grid. The default has two rates a decade, from 1e-10 to 100. If a
             leaf's first two updates have a coordinate above 1, as SGD's may, its default grid is
-            divided by the largest, so that its first steps are no longer than Adam's.
+            divided by the largest, so that its first steps are no longer than Adam's. Later
+            ones are cut to ten times that.
         meta: A full-information meta-learner. The default is `meta.scaled_hedge()`.
         prior: A weight for each rate of the first optimizer, then of the second, and so
             on. The default, ∝ 1/(1 + (η/0.005)²), makes larger rates earn their place.
@@ -105,7 +117,8 @@ def autotune(
         True
     """
     given = [base for found in families(optimizers, "optimizers") for base in found]
-    _require_plain(given)
+    if any(map(is_constrained, given)):
+        _refuse_constraint()
     bases = list(map(optax.with_extra_args_support, given))
     grid = _checked_rates(_DEFAULT_RATES if learning_rates is None else learning_rates)
     learner = scaled_hedge() if meta is None else meta
@@ -117,7 +130,8 @@ def autotune(
 
     def begin(start: Tree) -> TunerState:
         optimizer_states = tuple(base.init(start) for base in bases)
-        _require_plain(optimizer_states)
+        if any(map(_hides_projection, given, optimizer_states)):
+            _refuse_constraint()
         weights = _weighing.first_weights(prior, len(bases) * len(grid), _tree.float_dtype(start))
         rows = max(len(jax.tree.leaves(start)), 1) if per_leaf else 1
         directions = (optax.tree.zeros_like(start),) * len(bases)
@@ -141,9 +155,9 @@ def autotune(
         )
 
         leaves, slopes, step_sizes = _directions.measure(leaves, state.tuning.rates)
-        tuning, rises, kept = tuner.learn(slopes, step_sizes, state.tuning)
+        tuning, move = tuner.learn(slopes, step_sizes, state.tuning)
 
-        points, directions = zip(*_directions.move(leaves, tuning.rates, rises, kept), strict=True)
+        points, directions = zip(*_directions.move(leaves, move), strict=True)
         directions = tuple(map(structure.unflatten, zip(*directions, strict=True)))
         next_point = structure.unflatten(points)
         return next_point, TunerState(next_point, directions, optimizer_states, tuning)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from mgd_jax import _checks, _tree
 from mgd_jax._optimizer import optimizer
 from mgd_jax._tree import Tree
+from mgd_jax.experts._family import any_constrained
 from mgd_jax.experts._history import History, empty_history, extend
 from mgd_jax.masters import _weighing
 from mgd_jax.masters._arms import Arms
@@ -121,4 +122,4 @@ def fmgd(
             key_data=key_data,
         )
 
-    return optimizer(begin, advance, "fmgd")
+    return optimizer(begin, advance, "fmgd", constrained=any_constrained(arms.families))

@@ -108,7 +108,7 @@ def _full(domain: ConvexSet, tuning: _Tuning) -> optax.GradientTransformationExt
         )
         return _full_matrix.shard_like(next_point, point), next_state
 
-    return optimizer(begin, lambda *args, **_: advance(*args), "metagrad")
+    return optimizer(begin, lambda *args, **_: advance(*args), "metagrad", constrained=True)
 
 
 def _by_leaf(
@@ -155,7 +155,7 @@ def _diagonal(box: Box, tuning: _Tuning) -> optax.GradientTransformationExtraArg
         trees = gradient, *sides, state.start, state.points, state.curvature, *state.controller
         return _by_leaf(advance_leaf, optax.safe_increment(state.rounds), *trees)
 
-    return optimizer(begin, advance, "metagrad(diagonal)")
+    return optimizer(begin, advance, "metagrad(diagonal)", constrained=True)
 
 
 def metagrad(

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from mgd_jax import _checks, _tree
 from mgd_jax._optimizer import optimizer
 from mgd_jax._tree import Tree
+from mgd_jax.experts._family import any_constrained
 from mgd_jax.masters import _weighing
 from mgd_jax.masters._ensemble import Ensemble, EnsembleState
 from mgd_jax.masters.family import families
@@ -100,4 +101,10 @@ def mgd(
         next_state = MGDState(weights, alive, moved, meta_state, key_data)
         return ensemble.average(shares, moved), next_state
 
-    return optimizer(begin, advance, "mgd", proposed=proposed if ensemble.follows_edits else None)
+    return optimizer(
+        begin,
+        advance,
+        "mgd",
+        constrained=any_constrained(ensemble.families),
+        proposed=proposed if ensemble.follows_edits else None,
+    )
