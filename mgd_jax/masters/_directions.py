@@ -4,6 +4,7 @@ A leaf stands at a + Σ ηΔ, with a term for each optimizer. Its direction Δ i
 the rate η rose. Its anchor a is never stored, so that an edit to the params cannot be undone.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -100,24 +101,30 @@ def _absorb_edit(leaf: Leaf, rates: jax.Array, per_rate: jax.Array, toll: jax.Ar
     return [kept * (delta + per_rate[0] * edit) for delta in leaf.directions]
 
 
-def _blocked(leaves: list[Leaf], rates: jax.Array, longest: jax.Array) -> jax.Array:
-    """The part of each ⟨g, Δ⟩ along the edit, times the share of a step that the edit takes back.
+def _unblocked(
+    slopes: jax.Array, leaves: list[Leaf], rates: jax.Array, longest: jax.Array
+) -> jax.Array:
+    """The slopes, less their part along the edit times the share of a step that it takes back.
 
-    A projection takes back all of a step in that direction, and a scale of 0.9 a tenth.
+    A projection takes back all of a step in that direction, and a scale of 0.9 a tenth. An edit
+    as long as the whole step leaves no slope, or the rate would rise with nothing to check it.
     """
     # With the other sign, XLA would share this difference and so write it to memory.
     squares = jnp.array([[jnp.sum((leaf.proposed - leaf.point) ** 2)] for leaf in leaves])
     edited = squares > (longest / 1000) ** 2  # Less is rounding.
 
-    def overlaps() -> jax.Array:
+    def with_edits() -> jax.Array:
         pairs = [(leaf.point - leaf.proposed, leaf) for leaf in leaves]
         pushes = jnp.array([_dots(edit, [leaf.gradient]) for edit, leaf in pairs])
         shared = jnp.array([_dots(edit, leaf.directions) for edit, leaf in pairs])
-        steps = jnp.array([_dots(edit, leaf.steps) for edit, leaf in pairs])
-        against = jnp.abs(jnp.sum(rates * steps, axis=1, where=rates != 0, keepdims=True))
-        return _tree.ratio(pushes, jnp.where(edited, jnp.maximum(squares, against), 0)) * shared
+        opposed = jnp.array([_dots(edit, leaf.steps) for edit, leaf in pairs])
+        lengths = jnp.array([[_tree.dot(step, step) for step in leaf.steps] for leaf in leaves])
+        total = functools.partial(jnp.sum, axis=1, where=rates != 0, keepdims=True)
+        against = jnp.where(edited, jnp.maximum(squares, jnp.abs(total(rates * opposed))), 0)
+        stalled = edited & (squares > 0.9 * total(rates**2 * lengths))
+        return jnp.where(stalled, 0, 1) * (slopes - _tree.ratio(pushes, against) * shared)
 
-    return jax.lax.cond(edited.any(), overlaps, lambda: jnp.zeros_like(rates))
+    return jax.lax.cond(edited.any(), with_edits, lambda: slopes)
 
 
 @jax.jit
@@ -130,7 +137,7 @@ def measure(leaves: list[Leaf], rates: jax.Array) -> tuple[list[Leaf], jax.Array
     absorbed = _each(_absorb_edit, leaves, rates, 1 / rates.sum(axis=1, keepdims=True), toll)
     leaves = [leaf._replace(directions=own) for leaf, own in zip(leaves, absorbed, strict=True)]
     slopes = jnp.array([_dots(leaf.gradient, leaf.directions) for leaf in leaves])
-    return leaves, slopes - _blocked(leaves, rates, longest), step_sizes
+    return leaves, _unblocked(slopes, leaves, rates, longest), step_sizes
 
 
 def _move(leaf: Leaf, *rows: jax.Array) -> tuple[jax.Array, Vectors]:

@@ -10,7 +10,9 @@ from mgd_jax import _tree
 from mgd_jax.masters._autotune_state import Tuning
 
 _TRAIL = 0.05
-_POOLING = 4.0
+_PULL = 4.0
+_BORROWED = 0.45
+_EARLY_ROUNDS = 300
 _OUTLIER = 10.0
 _MEMORY = 50
 
@@ -52,19 +54,38 @@ def _age(tuning: Tuning) -> jax.Array:
     return jnp.maximum(tuning.rounds, 1).astype(tuning.rates.dtype)
 
 
-def pooling(tuning: Tuning, learning: jax.Array) -> jax.Array:
-    """A term for each slope that draws its rate to the other leaves', and fades as 1/√t.
+def _model_slopes(slopes: jax.Array, usable: jax.Array, tuning: Tuning) -> jax.Array:
+    """The slope along all leaves' ηΔ at once, in units of its usual size."""
+    sizes = jnp.where(usable, tuning.rates * tuning.mean_slopes, 0)
+    total = jnp.sum(tuning.rates * slopes, axis=0, where=usable)
+    return _tree.ratio(total, jax.vmap(_tree.norm, 1)(sizes))[None]
+
+
+def _pull(usable: jax.Array, tuning: Tuning) -> jax.Array:
+    """A slope that draws each rate to the leaves' mean, in units of the leaf's usual one.
 
     Leaves with steep slopes have more say. So have young ones, lest a layer that is unfrozen take
     the rate that the others learned without it.
     """
-    usable, age = learning[:, None] & (tuning.rates > 0), _age(tuning)[:, None]
     logs = jnp.log(jnp.where(usable, tuning.rates * tuning.divisors, 1))
+    age = _age(tuning)[:, None]
     say = jnp.where(usable, tuning.mean_slopes / age**2, 0)
-    shared = _tree.ratio(jnp.sum(say * logs, 0, keepdims=True), jnp.sum(say, 0, keepdims=True))
+    mean = _tree.ratio(jnp.sum(say * logs, 0, keepdims=True), jnp.sum(say, 0, keepdims=True))
     # Both clips let a leaf with clear evidence go its own way, however far that is.
-    pull = jnp.clip(_POOLING * jnp.clip(logs - shared, -1.5, 1.5) / jnp.sqrt(age), -0.5, 0.5)
-    return jnp.where(usable, tuning.mean_slopes * pull, 0)
+    return jnp.clip(_PULL * jnp.clip(logs - mean, -1.5, 1.5) / jnp.sqrt(age), -0.5, 0.5)
+
+
+def pool(slopes: jax.Array, learning: jax.Array, tuning: Tuning) -> jax.Array:
+    """The slopes to learn from. At first they borrow from the model's, and later feel a pull.
+
+    A leaf whose rate is below the others' borrows under half, so it can always overrule them.
+    """
+    usable = learning[:, None] & (tuning.rates > 0)
+    early = _EARLY_ROUNDS / (_EARLY_ROUNDS + _age(tuning)[:, None])
+    borrowed = tuning.mean_slopes * _model_slopes(slopes, usable, tuning) - slopes
+    pull = _pull(usable, tuning)
+    borrowed *= jnp.where(pull > 0, 1, _BORROWED)
+    return slopes + jnp.where(usable, early * borrowed + (1 - early) * tuning.mean_slopes * pull, 0)
 
 
 def step_shares(step_sizes: jax.Array, tuning: Tuning) -> jax.Array:

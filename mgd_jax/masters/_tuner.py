@@ -83,7 +83,7 @@ class Tuner:
         new = _where_rows(learning, _safeguards.record(slopes, outlier, old), old)
         learning &= ~outlier
         if guarded and len(slopes) > 1:
-            slopes += _safeguards.pooling(new, learning)
+            slopes = _safeguards.pool(slopes, learning, new)
         new = self._weigh(slopes, step_sizes, learning, new)
 
         largest = jnp.maximum(old.largest_steps, jnp.nan_to_num(step_sizes, posinf=0))
