@@ -67,23 +67,16 @@ def size(tree: Tree) -> int:
     return max(optax.tree.size(tree), 1)
 
 
-def _fold(pair: Any, reduction: Any, values: list[jax.Array]) -> jax.Array:
-    # XLA copies a chain into every leaf's kernel, so compiling a long one takes quadratic time.
-    if len(values) > 8:
-        return reduction(jnp.stack(values))
-    return functools.reduce(pair, values) if values else jnp.float32(0)
-
-
 def total(tree: Tree) -> jax.Array:
     """The sum of all coordinates."""
     sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(tree)]
-    return _fold(jnp.add, jnp.sum, sums)
+    return functools.reduce(jnp.add, sums) if sums else jnp.float32(0)
 
 
 def largest(tree: Tree) -> jax.Array:
     """The largest coordinate, or 0 for an empty tree."""
     tops = [jnp.max(leaf) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
-    return _fold(jnp.maximum, jnp.max, tops)
+    return functools.reduce(jnp.maximum, tops) if tops else jnp.float32(0)
 
 
 def smallest(tree: Tree) -> jax.Array:
@@ -127,7 +120,11 @@ def norm(tree: Tree) -> jax.Array:
 
 def nan_unless_finite(tree: Tree) -> jax.Array:
     """0 if the coordinates have a finite sum, and NaN otherwise."""
-    return 0 * jax.lax.stop_gradient(total(tree))
+    leaves = jax.lax.stop_gradient(jax.tree.leaves(tree))
+    if len(leaves) > 8:
+        # XLA copies a chain of sums into every leaf's kernel, which takes quadratic time.
+        return jnp.sum(0 * jnp.stack(list(map(jnp.sum, leaves))))
+    return 0 * total(leaves)
 
 
 def is_finite(tree: Tree) -> jax.Array:

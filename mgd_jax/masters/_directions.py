@@ -5,7 +5,7 @@ the rate η rose. Its anchor a is never stored, so that an edit to the params ca
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -77,6 +77,12 @@ def _each(function: Any, leaves: list[Leaf], *tables: jax.Array) -> list[Any]:
     return [call(leaf, flat, own) for leaf, own in zip(leaves, places, strict=True)]
 
 
+def _table(function: Callable[[Leaf], Vectors], leaves: list[Leaf]) -> jax.Array:
+    """A row of scalars for each leaf. Leaves of a shape are traced once."""
+    rows = map(jax.jit(function), leaves)
+    return jnp.stack([scalar for row in rows for scalar in row]).reshape(len(leaves), -1)
+
+
 def _combine(rates: jax.Array, vectors: Vectors) -> jax.Array:
     """Σ rate·vector, where the rate 0 of an optimizer that has failed hides its NaN."""
     if len(vectors) == 1:
@@ -101,6 +107,12 @@ def _absorb_edit(leaf: Leaf, rates: jax.Array, per_rate: jax.Array, toll: jax.Ar
     return [kept * (delta + per_rate[0] * edit) for delta in leaf.directions]
 
 
+def _overlaps(leaf: Leaf) -> Vectors:
+    """⟨e, g⟩ for the edit e, and then each ⟨e, Δ⟩, each ⟨e, u⟩ and each ⟨u, u⟩."""
+    overlaps = _dots(leaf.point - leaf.proposed, [leaf.gradient, *leaf.directions, *leaf.steps])
+    return overlaps + [_tree.dot(step, step) for step in leaf.steps]
+
+
 def _unblocked(
     slopes: jax.Array, leaves: list[Leaf], rates: jax.Array, longest: jax.Array
 ) -> jax.Array:
@@ -110,15 +122,12 @@ def _unblocked(
     as long as the whole step leaves no slope, or the rate would rise with nothing to check it.
     """
     # With the other sign, XLA would share this difference and so write it to memory.
-    squares = jnp.array([[jnp.sum((leaf.proposed - leaf.point) ** 2)] for leaf in leaves])
+    squares = _table(lambda leaf: [jnp.sum((leaf.proposed - leaf.point) ** 2)], leaves)
     edited = squares > (longest / 1000) ** 2  # Less is rounding.
 
     def with_edits() -> jax.Array:
-        pairs = [(leaf.point - leaf.proposed, leaf) for leaf in leaves]
-        pushes = jnp.array([_dots(edit, [leaf.gradient]) for edit, leaf in pairs])
-        shared = jnp.array([_dots(edit, leaf.directions) for edit, leaf in pairs])
-        opposed = jnp.array([_dots(edit, leaf.steps) for edit, leaf in pairs])
-        lengths = jnp.array([[_tree.dot(step, step) for step in leaf.steps] for leaf in leaves])
+        table = _table(_overlaps, leaves)
+        pushes, (shared, opposed, lengths) = table[:, :1], jnp.split(table[:, 1:], 3, axis=1)
         total = functools.partial(jnp.sum, axis=1, where=rates != 0, keepdims=True)
         against = jnp.where(edited, jnp.maximum(squares, jnp.abs(total(rates * opposed))), 0)
         stalled = edited & (squares > 0.9 * total(rates**2 * lengths))
@@ -130,13 +139,13 @@ def _unblocked(
 @jax.jit
 def measure(leaves: list[Leaf], rates: jax.Array) -> tuple[list[Leaf], jax.Array, jax.Array]:
     """The leaves with any edit absorbed, their slopes ⟨g, Δ⟩, and their steps' ℓ∞ norms."""
-    step_sizes = jnp.array([list(map(_tree.max_norm, leaf.steps)) for leaf in leaves])
+    step_sizes = _table(lambda leaf: list(map(_tree.max_norm, leaf.steps)), leaves)
     rates = jnp.broadcast_to(rates, step_sizes.shape)
     longest = jnp.sum(rates * jnp.nan_to_num(step_sizes, posinf=0), axis=1, keepdims=True)
     toll = jnp.minimum(_tree.ratio(_LOST_TO_AN_EDIT, longest), jnp.finfo(rates.dtype).max)
     absorbed = _each(_absorb_edit, leaves, rates, 1 / rates.sum(axis=1, keepdims=True), toll)
     leaves = [leaf._replace(directions=own) for leaf, own in zip(leaves, absorbed, strict=True)]
-    slopes = jnp.array([_dots(leaf.gradient, leaf.directions) for leaf in leaves])
+    slopes = _table(lambda leaf: _dots(leaf.gradient, leaf.directions), leaves)
     return leaves, _unblocked(slopes, leaves, rates, longest), step_sizes
 
 

@@ -84,7 +84,7 @@ def pool(slopes: jax.Array, learning: jax.Array, tuning: Tuning) -> jax.Array:
     early = _EARLY_ROUNDS / (_EARLY_ROUNDS + _age(tuning)[:, None])
     borrowed = tuning.mean_slopes * _model_slopes(slopes, usable, tuning) - slopes
     pull = _pull(usable, tuning)
-    borrowed *= jnp.where(pull > 0, 1, _BORROWED)
+    borrowed *= jnp.where(pull > 1e-3, 1, _BORROWED)  # Rounding must not break a tie.
     return slopes + jnp.where(usable, early * borrowed + (1 - early) * tuning.mean_slopes * pull, 0)
 
 
