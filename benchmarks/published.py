@@ -1,6 +1,7 @@
 """Prints our figures beside published ones. docs/benchmarks.md has the sources."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from measure import versions
+from scipy.optimize import brentq
 from sklearn.datasets import load_svmlight_file
 
 import mgd_jax
@@ -71,6 +73,27 @@ def portfolios(folder):
         print(f"| {name} | {best} | {gradient} | {ours} |", flush=True)
 
 
+def forecasts(folder):
+    simplex = domains.simplex()
+    header("set", "even weights", "best convex", "mgd", "fmgd", "metagrad", "ogd", "ons", "ader")
+    for name in ("weekly", "regional"):
+        table = np.loadtxt(folder / "forecasts" / f"{name}.csv", delimiter=",", skiprows=1)
+        problem = problems.regression(table[:, 1:], table[:, 0], simplex)
+        others = (
+            mgd_jax.metagrad(simplex),
+            experts.ogd(simplex),
+            experts.ons(simplex),
+            mgd_jax.ader(simplex, len(table)),
+        )
+        totals = [
+            np.sum((table[:, 1:].mean(axis=1) - table[:, 0]) ** 2),
+            mgd_jax.best_in_hindsight(problem).loss,
+            *default_masters(simplex, problem),
+            *(simulate(optimizer, problem).losses.sum() for optimizer in others),
+        ]
+        print(f"| {name} | {' | '.join(f'{np.sqrt(t / len(table)):.0f}' for t in totals)} |")
+
+
 def load(folder, name):
     features, targets = load_svmlight_file(
         folder / "libsvm" / (name if name == "a9a" else f"{name}_scale")
@@ -108,6 +131,24 @@ def libsvm(folder, names):
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
+def a9a_at_a_fitted_norm(folder):
+    """Rare features separate a9a's classes, so its optimum's norm is wherever a solver stops."""
+    problem = load(folder, "a9a")
+    least = mgd_jax.best_in_hindsight(problem).loss
+
+    def regret(make, largest):
+        return (
+            simulate(make(domains.box(-3 * largest, 3 * largest), largest), problem).losses.sum()
+            - least
+        )
+
+    adagrad = jax.jit(lambda u: regret(lambda box, u: experts.agile_adagrad(box, 8**0.5 * u), u))
+    fitted = brentq(lambda u: adagrad(u) - REGRET["a9a"][0], 1, 30, xtol=1e-4)
+    metagrad = regret(functools.partial(mgd_jax.metagrad, diagonal=True), fitted)
+    print(f"\nAt ‖u‖∞ = {fitted:.3f}, AdaGrad has its published regret on a9a, and diagonal")
+    print(f"MetaGrad has {metagrad:.1f} ({REGRET['a9a'][2]}).")
+
+
 def ogd_norm(ball, stride):
     """OGD with the step stride/√Σ‖g‖²."""
 
@@ -120,11 +161,17 @@ def ogd_norm(ball, stride):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder that holds portfolio/ and libsvm/")
+    parser.add_argument(
+        "data", type=Path, help="a folder that holds portfolio/, forecasts/ and libsvm/"
+    )
     parser.add_argument("--sets", nargs="+", choices=REGRET, default=REGRET, help="of LIBSVM")
     options = parser.parse_args()
     print(f"{versions()}\n\nFinal wealth")
     portfolios(options.data)
+    print("\nRMSE on the simplex")
+    forecasts(options.data)
     print("\nRegret in float64, with the published figure in brackets")
     with jax.enable_x64():
         libsvm(options.data, options.sets)
+        if "a9a" in options.sets:
+            a9a_at_a_fitted_norm(options.data)

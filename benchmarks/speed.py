@@ -80,7 +80,7 @@ def small():
     def run(seed):
         return simulate(master, jax.tree.map(lambda stack: stack[seed], streams)).params
 
-    times = seconds(contenders | {"sweep": lambda: sweep(run, {"seed": range(64)})}, 15)
+    times = seconds(contenders | {"sweep": sweeper(run, 64)}, 15)
     report("µs a round", times["ours"] * 100)
     report("NumPy loop ÷ simulate", times["numpy"] / times["ours"], "≥ 20")
     report("simulate ÷ handwritten scan", times["ours"] / times["scan"], "≤ 1.3")
@@ -139,7 +139,10 @@ def averaging(grid, key):
 
 
 def sweeper(function, seeds, **options):
-    return lambda: sweep(function, {"seed": range(seeds)}, **options)
+    """Jitted, so that the time is the run's. A bare `sweep` also traces `function` again."""
+    return functools.partial(
+        jax.jit(lambda values: sweep(function, {"seed": values}, **options)), jnp.arange(seeds)
+    )
 
 
 def sweeps():

@@ -4,10 +4,12 @@ import importlib
 from types import ModuleType
 
 from mgd_jax import bounds, domains, experts, meta, problems, regularizers
+from mgd_jax._tree import Tree
+from mgd_jax._types import KeyLike, LearningRate, Values
+from mgd_jax.experts._family import Experts, Family, family, labels, members
 from mgd_jax.masters._autotune_state import learning_rate
 from mgd_jax.masters.ader import ader
 from mgd_jax.masters.autotune import autotune
-from mgd_jax.masters.family import family, labels, members
 from mgd_jax.masters.fmgd import fmgd
 from mgd_jax.masters.metagrad import metagrad
 from mgd_jax.masters.mgd import mgd
@@ -21,8 +23,14 @@ from mgd_jax.simulation.sweep import sweep
 __version__ = "0.1.0"
 
 __all__ = [
+    "Experts",
+    "Family",
     "Hindsight",
+    "KeyLike",
+    "LearningRate",
     "Trace",
+    "Tree",
+    "Values",
     "ader",
     "autotune",
     "best_in_hindsight",

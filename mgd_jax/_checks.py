@@ -36,6 +36,8 @@ def positive(name: str, value: Any, *, optional: bool = False) -> None:
     """Requires a positive, finite number."""
     if not (optional and value is None):
         number(name, value, "a positive, finite number", lambda x: 0 < x < np.inf)
+        if isinstance(value, float):
+            _keeps_size(name, np.asarray([value]))
 
 
 def rate(value: Any, *, optional: bool = True) -> None:
@@ -107,6 +109,44 @@ def fits(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
+def _rounded(array: np.ndarray) -> np.ndarray:
+    """The floats that JAX would compute with. It flushes the subnormal ones to 0."""
+    with np.errstate(over="ignore", under="ignore"):
+        narrow = array.astype(jnp.result_type(array))
+    return np.where(np.abs(narrow) < np.finfo(narrow.dtype).tiny, 0, narrow)
+
+
+def _refuse_rounding(name: str, value: float, rounded: np.floating) -> None:
+    raise ValueError(
+        f"{name} has the value {value}, which in {rounded.dtype} becomes {float(rounded)}. "
+        "Enable jax_enable_x64, or pass numbers that this dtype can tell apart."
+    )
+
+
+def _keeps_size(name: str, values: np.ndarray) -> None:
+    rounded = _rounded(values)
+    for index in np.flatnonzero(((rounded == 0) | np.isinf(rounded)) & (rounded != values)):
+        _refuse_rounding(name, values[index], rounded[index])
+
+
+def stays_distinct(name: str, array: np.ndarray) -> np.ndarray:
+    """Requires numbers that JAX will not round to 0, to each other, or to another integer."""
+    if array.dtype.kind != "f" or array.dtype == jnp.result_type(array):
+        return fits(name, array)
+    values = np.unique(array)
+    rounded = _rounded(values)
+    # Rounding in the caller's own arithmetic, as between 0.1 + 0.2 and 0.3, tells nothing apart.
+    apart = np.diff(values) > 64 * np.finfo(values.dtype).eps * np.abs(values[1:])
+    merged = np.r_[False, apart & (rounded[1:] == rounded[:-1])]
+    _keeps_size(name, values)
+    whole = (np.abs(values) < 2**32) & (values == np.round(values)) & (rounded != values)
+    whole[whole] = [float(str(r)) != v for v, r in zip(values[whole], rounded[whole], strict=True)]
+    for index in np.flatnonzero(whole | merged & (array.ndim == 1)):
+        index -= int(rounded[index] == values[index])
+        _refuse_rounding(name, values[index], rounded[index])
+    return array
+
+
 def methods(name: str, value: Any, required: tuple[str, ...], example: str) -> None:
     """Requires an object with the given methods, and not the factory that makes one."""
     missing = [method for method in required if not hasattr(value, method)]
@@ -140,7 +180,15 @@ def prior(value: Any, length: int | None = None) -> None:
 
 def random_key(key: Any) -> jax.Array:
     """Turns an int, a raw key or a typed key into a typed key."""
+    if isinstance(key, np.ndarray) and key.ndim == 0:
+        key = key.item()
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        bits = jnp.iinfo(jnp.result_type(int)).bits
+        if not -(2 ** (bits - 1)) <= int(key) < min(2**bits, 2**63):
+            raise ValueError(
+                f"key is {key}, of which JAX would keep only {bits} bits, so it would repeat "
+                "another seed. Pass a seed from 0 to 2**32 - 1."
+            )
         return jax.random.key(int(key))
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:

@@ -1,7 +1,7 @@
 """Turns a rule that picks the next point into an optax transformation."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,29 @@ import optax
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
+from mgd_jax._compiling import Compiled
 from mgd_jax._tree import Tree
+from mgd_jax._types import LearningRate
 
-LearningRate = ArrayLike | Callable[[jax.Array], ArrayLike]
+
+class Traits(NamedTuple):
+    """What is known of an optimizer. Of one from another library, nothing is.
+
+    Attributes:
+        constrained: Its points must stay in a domain.
+        on_simplex: That domain is the simplex.
+        stock: It runs no code of a user's; see `_compiling`.
+    """
+
+    constrained: bool = False
+    on_simplex: bool = False
+    stock: bool = False
+
+    @classmethod
+    def of_mixture(cls, parts: Iterable["Traits"], stock: bool = True) -> "Traits":
+        """The traits of a master over these experts, whose own parts may be `stock`."""
+        constrained, on_simplex, all_stock = zip(*parts, strict=True)
+        return cls(any(constrained), all(on_simplex), stock and all(all_stock))
 
 
 class Optimizer(optax.GradientTransformationExtraArgs):
@@ -20,26 +40,28 @@ class Optimizer(optax.GradientTransformationExtraArgs):
     Attributes:
         label: A name for tables and plots.
         rule: The `ClosedForm` or `Iteration` behind an expert.
-        constrained: Whether its points must stay in a domain.
+        traits: What else is known of it.
+        simulation: Its compiled simulation, kept here so that the two are freed together.
     """
 
     label: str | None = None
     rule: Any = None
-    constrained: bool = False
+    traits: Traits = Traits()
+    simulation: tuple[Compiled, ...] = ()
 
 
-def is_constrained(transformation: optax.GradientTransformation) -> bool:
-    """Whether any optimizer is known to keep to a domain."""
-    return isinstance(transformation, Optimizer) and transformation.constrained
+def traits_of(transformation: optax.GradientTransformation) -> Traits:
+    """What is known of any optimizer."""
+    return transformation.traits if isinstance(transformation, Optimizer) else Traits()
 
 
 def optimizer(
     begin: Callable[[Tree], Any],
     advance: Callable[..., tuple[Tree, Any]],
     label: str,
-    rule: Any = None,
+    traits: Traits,
     *,
-    constrained: bool = False,
+    rule: Any = None,
     proposed: Callable[[Any, Tree], Tree] | None = None,
     shows_nan: bool = False,
 ) -> Optimizer:
@@ -76,7 +98,7 @@ def optimizer(
         return jax.tree.map(_like_gradient, steps, updates), _tree.cast_like(next_state, state)
 
     made = Optimizer(init, update)
-    made.label, made.rule, made.constrained = label, rule, constrained
+    made.label, made.rule, made.traits = label, rule, traits
     return made
 
 

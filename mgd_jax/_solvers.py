@@ -1,11 +1,15 @@
 """Scalar root finding that stops on NaN and is differentiated implicitly."""
 
+import functools
 from collections.abc import Callable
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 
+from mgd_jax import _programs, _tree
 from mgd_jax._tree import Tree
 
 Step = Callable[[jax.Array], jax.Array]
@@ -15,23 +19,73 @@ _MAX_STEPS = 100
 
 @jax.custom_jvp
 def with_derivative_of(value: Tree, other: Tree) -> Tree:
-    """`value`, with the derivative of `other`, which is computed only when needed."""
+    """`value`, as a cheaper way to the equal `other`, which is computed only for a derivative."""
     return value
 
 
-with_derivative_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+with_derivative_of.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
-def implicit(solution: Tree, step: Callable[[Tree], Tree]) -> Tree:
+def without_derivatives(function: Callable[..., Tree], *args: Any) -> Tree:
+    """`function(*args)` as a constant, also in whatever the function reads from outside."""
+    program, constants = _programs.trace(function, *args)
+    return program(*lax.stop_gradient((constants, *args)))
+
+
+# Inside a scan, JAX 0.10 inlines the `custom_jvp` calls that a rule makes, and with them drops the
+# rules for the next derivative. So neither function below may count on such a call alone.
+
+
+def _refusing(error: str, solution: Tree, constants: list[Any]) -> Tree:
+    """`solution`, whose derivative in any of the `constants` raises an error."""
+
+    def refuse(primals: Any, tangents: Any) -> NoReturn:
+        raise NotImplementedError(error)
+
+    guard = jax.custom_jvp(lambda one, constants: one)
+    guard.defjvp(refuse)
+    one = jnp.ones((), _tree.float_dtype(solution))
+    factor = lax.custom_linear_solve(lambda x: guard(one, constants) * x, one, lambda _, b: b)
+    return optax.tree.scale(factor, solution)
+
+
+def _moving(step: _programs.Program, solution: Tree, constants: list[Any]) -> Tree:
+    """`solution`, with its own derivatives in the `constants`."""
+
+    def graft(value: jax.Array, stepped: jax.Array) -> jax.Array:
+        return value + jnp.where(jnp.isfinite(stepped), stepped - lax.stop_gradient(stepped), 0)
+
+    return jax.tree.map(
+        graft, solution, step(constants, _fixed_point(step, None, solution, constants))
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _fixed_point(
+    step: _programs.Program, error: str | None, solution: Tree, constants: list[Any]
+) -> Tree:
+    return solution
+
+
+@_fixed_point.defjvp
+def _differentiate(step: _programs.Program, error: str | None, primals: Any, tangents: Any) -> Any:
+    # The next derivative differentiates this rule, and must see the solution move.
+    solution = _refusing(error, *primals) if error else _moving(step, *primals)
+    return solution, jax.jvp(lambda read: step(read, solution), primals[1:], tangents[1:])[1]
+
+
+def implicit(solution: Tree, step: Callable[[Tree], Tree], error: str | None = None) -> Tree:
     """Returns `solution` with the derivative of one more `step` taken from it.
 
-    For a Newton step, that is the derivative the implicit function theorem gives.
+    For a Newton step, the implicit function theorem makes the higher derivatives right too. For any
+    other step, pass the `error` that a second derivative is to raise.
     """
     solution = lax.stop_gradient(solution)
-    return with_derivative_of(solution, step(solution))
+    program, constants = _programs.trace(step, solution)
+    return _fixed_point(program, error, solution, constants)
 
 
-def climb(step: Step, start: jax.Array, tolerance: float = 0.0) -> jax.Array:
+def monotone_newton(step: Step, start: jax.Array, tolerance: float = 0.0) -> jax.Array:
     """Repeats a Newton `step` that approaches its root from below.
 
     It stops once a step gains no more than `tolerance` times the value.
@@ -49,7 +103,7 @@ def climb(step: Step, start: jax.Array, tolerance: float = 0.0) -> jax.Array:
     return implicit(lax.while_loop(rising, advance, (start, start, 0))[1], step)
 
 
-def bracketed(
+def safeguarded_newton(
     step: Callable[[jax.Array], tuple[jax.Array, jax.Array]], start: jax.Array
 ) -> jax.Array:
     """Newton's method from below a root, bisecting when a step leaves the bracket.

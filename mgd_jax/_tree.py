@@ -2,18 +2,18 @@
 
 import dataclasses
 import functools
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-Tree = Any
+#: Any pytree of arrays, such as a point or a gradient.
+Tree: TypeAlias = optax.Params
 _Class = TypeVar("_Class")
 
-# On a CPU, a small sum of products fuses with its neighbours, and a large one is faster as a dot.
-FUSED_BELOW = 256
+_FUSED_BELOW = 256
 
 
 def pytree(cls: type[_Class]) -> type[_Class]:
@@ -57,6 +57,18 @@ def fresh(tree: Tree) -> Tree:
     return jax.tree.map(jnp.copy, cast_like(tree, tree))
 
 
+def replicated(tree: Tree) -> Tree:
+    """Under explicit sharding, gives every device the whole of each leaf."""
+
+    def whole(leaf: jax.Array) -> jax.Array:
+        sharding = jax.typeof(leaf).sharding
+        if not any(sharding.spec):
+            return leaf
+        return jax.sharding.reshard(leaf, sharding.update(spec=jax.P()))
+
+    return jax.tree.map(whole, tree)
+
+
 def structure(tree: Tree) -> Any:
     """`jax.tree.structure`, whose own annotation hides its methods from mypy."""
     return jax.tree.structure(tree)
@@ -84,13 +96,39 @@ def smallest(tree: Tree) -> jax.Array:
     return -largest(jax.tree.map(jnp.negative, tree))
 
 
+def _fuses(length: int) -> bool:
+    """On a CPU, a short sum of products fuses with its neighbours; a long one wants a dot."""
+    return length < _FUSED_BELOW
+
+
 def dot(first: Tree, second: Tree) -> jax.Array:
     """The inner product."""
 
     def terms(a: jax.Array, b: jax.Array) -> jax.Array:
-        return a * b if jnp.size(a) < FUSED_BELOW else optax.tree.vdot(a, b)
+        return a * b if _fuses(jnp.size(a)) else optax.tree.vdot(a, b)
 
     return total(jax.tree.map(terms, first, second))
+
+
+def weighted_sum(weights: jax.Array, stack: Tree) -> Tree:
+    """Σ wᵢxᵢ along each leaf's first axis. A row of weight 0 adds nothing, even if it is NaN."""
+
+    def combine(rows: jax.Array) -> jax.Array:
+        column = weights.reshape((-1,) + (1,) * (rows.ndim - 1))
+        rows = jnp.where(column == 0, 0, rows)
+        if len(rows) == 1 or _fuses(8 * rows.size // len(rows)):
+            return jnp.sum(column * rows, axis=0)
+        return jnp.tensordot(weights, rows, 1, precision="highest")
+
+    return jax.tree.map(combine, stack)
+
+
+def centered(tree: Tree) -> Tree:
+    """The tree less its part along (1, …, 1). Equal coordinates give exactly 0."""
+    top = jax.lax.stop_gradient(largest(tree))
+    lowered = jax.tree.map(lambda leaf: leaf - top, tree)
+    mean = total(lowered) / size(tree)
+    return jax.tree.map(lambda leaf: leaf - mean, lowered)
 
 
 def max_norm(tree: Tree) -> jax.Array:

@@ -1,12 +1,16 @@
 """Figures. They need the `plot` extra, and each takes and returns matplotlib axes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mgd_jax import _checks
+from mgd_jax._types import Values
 from mgd_jax.bounds import Bound
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 matplotlib = _checks.extra("matplotlib", "plot")
 _Line = _checks.extra("matplotlib.lines", "plot").Line2D
@@ -51,7 +55,13 @@ def _legend(ax: Any, *, reverse: bool = False) -> None:
         )
 
 
-def average_regret(regrets: Any, ax: Any = None, *, first_round: int = 1, **style: Any) -> Any:
+def average_regret(
+    regrets: Values | Mapping[str, Values],
+    ax: "Axes | None" = None,
+    *,
+    first_round: int = 1,
+    **style: Any,
+) -> "Axes":
     """Draws regret ÷ rounds on log axes, with a band of two standard errors over seeds.
 
     Rounds in which the mean regret is not positive leave a gap in the line.
@@ -96,7 +106,9 @@ def average_regret(regrets: Any, ax: Any = None, *, first_round: int = 1, **styl
     return ax
 
 
-def bound(values: Bound | Any, ax: Any = None, *, label: str = "bound", **style: Any) -> Any:
+def bound(
+    values: Bound | Values, ax: "Axes | None" = None, *, label: str = "bound", **style: Any
+) -> "Axes":
     """Draws a bound as `average_regret` draws a run.
 
     Args:
@@ -121,7 +133,9 @@ def bound(values: Bound | Any, ax: Any = None, *, label: str = "bound", **style:
     return average_regret({label: curve}, ax, **{"color": "gray", "linestyle": ":"} | style)
 
 
-def weights(history: Any, ax: Any = None, *, labels: Sequence[str] | None = None) -> Any:
+def weights(
+    history: Values, ax: "Axes | None" = None, *, labels: Sequence[str] | None = None
+) -> "Axes":
     """Draws the weights over time as stacked areas.
 
     Args:

@@ -15,10 +15,11 @@ import optax
 
 from mgd_jax import _checks, _tree
 from mgd_jax._tree import Tree
+from mgd_jax._types import KeyLike
 from mgd_jax.domains import Domain
-from mgd_jax.experts._history import empty_history, extend
+from mgd_jax.experts._history import Recorder
 from mgd_jax.experts._rules import ClosedForm
-from mgd_jax.meta import BanditLearner
+from mgd_jax.meta import BanditLearner, MetaLearner
 from mgd_jax.regularizers import Regularizer
 
 chex = _checks.extra("chex", "testing")
@@ -95,7 +96,7 @@ def check_expert(
     domain: Domain | None = None,
     *,
     rounds: int = 10,
-    key: Any = 0,
+    key: KeyLike = 0,
     tolerance: float = 1e-4,
 ) -> None:
     """Checks an optimizer on random gradients.
@@ -131,7 +132,8 @@ def check_expert(
     if isinstance(rule, ClosedForm):
         start = _tree.widen(params)
         constants, evaluate = rule.prepare(start)[1], jax.jit(rule.evaluate)
-        histories = itertools.accumulate(gradients, extend, initial=empty_history(start))
+        recorder = Recorder([rule.centered])
+        histories = itertools.accumulate(gradients, recorder.extend, initial=recorder.begin(start))
         with _requires("a closed form equal to the iterated update"):
             evaluated = [evaluate(start, past, constants) for past in list(histories)[1:]]
             _assert_close(evaluated, points, tolerance)
@@ -149,7 +151,7 @@ def check_closed_form(
     params: Tree,
     *,
     rounds: int = 10,
-    key: Any = 0,
+    key: KeyLike = 0,
     tolerance: float = 1e-4,
 ) -> None:
     """Checks that a closed-form expert plays the points of the update it stands for.
@@ -185,7 +187,7 @@ def check_regularizer(
     like: Tree,
     *,
     draws: int = 8,
-    key: Any = 0,
+    key: KeyLike = 0,
     tolerance: float = 1e-4,
 ) -> None:
     """Checks a regularizer's four methods against each other, on random dual points.
@@ -235,7 +237,12 @@ def check_regularizer(
 
 
 def check_meta_learner(
-    learner: Any, num_experts: int = 4, *, rounds: int = 10, key: Any = 0, tolerance: float = 1e-4
+    learner: MetaLearner,
+    num_experts: int = 4,
+    *,
+    rounds: int = 10,
+    key: KeyLike = 0,
+    tolerance: float = 1e-4,
 ) -> None:
     """Checks a meta-learner on random losses in [0, 1], as a bandit if it is one.
 

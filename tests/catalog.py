@@ -57,7 +57,9 @@ LEARNER_ARGUMENTS = {"hedge": (0.7,), "fixed_share": (0.7, 0.05)}
 LEARNERS = {
     name: getattr(meta, name)(*LEARNER_ARGUMENTS.get(name, ()))
     for name in meta.__all__
-    if name.islower()
+    if inspect.isfunction(getattr(meta, name))
+    and inspect.signature(getattr(meta, name)).return_annotation
+    in (meta.MetaLearner, meta.BanditLearner)
 }
 
 

@@ -1,5 +1,6 @@
 """Small tools that several test files use."""
 
+import contextlib
 import functools
 
 import jax
@@ -66,3 +67,19 @@ def state_size(optimizer, params):
 
 def all_inside(domain, points):
     return bool(jnp.all(jax.vmap(domain.contains)(points)))
+
+
+@contextlib.contextmanager
+def compiles():
+    """A list that gains an entry for each compile."""
+    seen = []
+
+    def listen(event, seconds, **about):
+        if event.endswith("backend_compile_duration"):
+            seen.append(about)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

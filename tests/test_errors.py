@@ -194,6 +194,42 @@ MISTAKES = {
     r"axes\['x'\] is \[\]": lambda: mgd_jax.sweep(abs, {"x": []}),
     r"axes\['x'\] is \['a'\].*Loop": lambda: mgd_jax.sweep(abs, {"x": ["a"]}),
     r"axes\['x'\] has integers beyond int32": lambda: mgd_jax.sweep(abs, {"x": [2**40]}),
+    r"axes\['x'\] has the value 16777217.0.*becomes 16777216.0.*x64": lambda: mgd_jax.sweep(
+        abs, {"x": [16777217.0]}
+    ),
+    r"axes\['x'\] has the value 1e-50.*becomes 0.0": lambda: mgd_jax.sweep(abs, {"x": [1e-50, 1]}),
+    r"axes\['x'\] has the value 1e\+50.*becomes inf": lambda: mgd_jax.sweep(abs, {"x": [1e50]}),
+    r"axes\['x'\] has the value 1.000000001,": lambda: mgd_jax.sweep(abs, {"x": [1, 1 + 1e-9]}),
+    r"learning_rate has the value 1e-50": lambda: experts.ogd(BALL, 1e-50),
+    r"seed has integers beyond int32": lambda: family(lambda seed: SGD, seed=[5, 2**32 + 5]),
+    r"key is 4294967301.*32 bits": lambda: fmgd(LAZY, 2**32 + 5),
+    r"key is 4294967302.*32 bits": lambda: problems.lower_bound(np.array(2**32 + 6), BALL),
+    r"one entry of betas.*taken to vary.*functools.partial": lambda: family(
+        lambda learning_rate, betas: optax.adam(learning_rate, *betas),
+        learning_rate=[1, 2],
+        betas=(0.9, 0.999),
+    ),
+    r"'betas': 2.*tuple is taken to vary": lambda: family(
+        max, learning_rate=[1, 2, 3], betas=(0.9, 0.999)
+    ),
+    r"experts holds a line search or L-BFGS.*Run it alone": lambda: mgd([SGD, optax.lbfgs()]).init(
+        jnp.ones(2)
+    ),
+    r"experts holds a line search": lambda: mgd(
+        [SGD, experts.projected(optax.chain(SGD, optax.scale_by_backtracking_linesearch(5)), BALL)]
+    ).init(jnp.ones(2)),
+    r"optimizers holds a line search": lambda: autotune(optax.lbfgs(1.0)).init(jnp.ones(2)),
+    r"optimizers holds optax.lookahead": lambda: autotune(optax.lookahead(SGD, 2, 0.5)).init(
+        jnp.ones(2)
+    ),
+    r"optimizer holds optax.lookahead.*projected": lambda: mgd_jax.simulate(
+        optax.lookahead(SGD, 2, 0.5), PROBLEM
+    ),
+    r"awake is \[1. 2.\].*from 0 to 1": lambda: weigh(meta.boa(), [1.0, 1.0], awake=[1, 2]),
+    r"awake has shape \(1,\)": lambda: meta.among_awake([0.5, 0.5], [1]),
+    r"awake was passed to a bandit.*Pass alive": lambda: weigh(
+        meta.gbpa(), [1.0], arms=[0], awake=[1, 1]
+    ),
     r"batch_size is 0": lambda: mgd_jax.sweep(abs, {"x": [1]}, batch_size=0),
     r"devices is 99": lambda: mgd_jax.sweep(abs, {"x": [1]}, devices=99),
     r"num_experts is 0": lambda: bounds.hedge(10, 0),

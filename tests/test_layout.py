@@ -1,9 +1,11 @@
 """What the package imports, and from where."""
 
 import ast
+import inspect
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -65,3 +67,17 @@ for use in [*uses, lambda: mgd_jax.sweep(lambda x: x, {"x": [1]}, progress=True)
     ).stdout
     for extra in ("plot", "testing", "progress"):
         assert f"mgd_jax[{extra}]" in output
+
+
+def test_public_signatures_name_their_types():
+    parts = [getattr(mgd_jax, name) for name in (*mgd_jax.__all__, "plot", "testing")]
+    public = [
+        getattr(p, name) for p in (mgd_jax, *filter(inspect.ismodule, parts)) for name in p.__all__
+    ]
+    vague = [
+        f"{function.__name__}({parameter.name})"
+        for function in filter(inspect.isfunction, public)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.annotation in (Any, Any | None) and parameter.kind != parameter.VAR_KEYWORD
+    ]
+    assert vague == []

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import chex
@@ -11,7 +12,7 @@ from helpers import DOMAINS, all_inside, assert_close, normal, play, state_size,
 
 import mgd_jax
 from mgd_jax import domains, experts, family, fmgd, meta, mgd, problems, regularizers
-from mgd_jax.simulation._programs import equations
+from mgd_jax._programs import equations
 
 BALL, SIMPLEX = domains.l2_ball(), domains.simplex()
 GRADIENTS, START = normal(0, 40, 4) + 0.3, jnp.full(4, 0.25)
@@ -249,3 +250,42 @@ def test_the_compiled_program_is_linear_in_the_leaves():
         return update.compile().as_text().count("\n")
 
     assert length(80) < 4.5 * length(20)
+
+
+def test_lookahead_is_an_expert():
+    lookahead = optax.lookahead(optax.sgd(0.1), 3, 0.5)
+    alone = play(lookahead, optax.LookaheadParams.init_synced(START), GRADIENTS)[0].fast
+    assert_close(
+        play(mgd([lookahead, optax.chain(optax.scale(1.0), lookahead)]), START, GRADIENTS)[0], alone
+    )
+    master, loaded = mgd(lookahead), jnp.full(4, 5.0)
+    carry = loaded, master.init(START)
+    for _ in range(4):
+        carry = step(master, jnp.zeros(4), *carry)
+    assert_close(carry[0], loaded)
+
+
+def test_a_tuple_is_shared_through_partial():
+    def adam(learning_rate, betas):
+        return optax.adam(learning_rate, *betas)
+
+    shared = family(functools.partial(adam, betas=(0.8, 0.9)), learning_rate=[0.1, 0.2])
+    expected = play(optax.adam(0.2, 0.8, 0.9), START, GRADIENTS)[0]
+    assert_close(play(mgd(shared, prior=[0, 1]), START, GRADIENTS)[0], expected, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("domain", "params"),
+    [
+        (domains.box([-1.0, -2.0], 1.0), jnp.zeros(2)),
+        (domains.box({"w": -1.0, "b": -2.0}, 1.0), {"w": jnp.zeros(2), "b": jnp.zeros(())}),
+        (domains.l2_ball(1.0, {"w": jnp.ones(2)}), {"w": jnp.zeros(2)}),
+    ],
+)
+def test_tree_map_params_with_a_domain_shaped_like_the_params(domain, params):
+    master = mgd(
+        [experts.ogd(domain), experts.regularizer_grid(domain), experts.lazy_adagrad(domain)]
+    )
+    state = jax.eval_shape(master.init, params)
+    marked = optax.tree_map_params(master, lambda _: "mapped", state)
+    assert set(jax.tree.leaves(marked.experts.start)) == {"mapped"}

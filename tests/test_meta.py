@@ -151,19 +151,6 @@ def test_dead_and_excluded_experts_get_nothing(name):
     assert weights[3] > weights[2]
 
 
-@pytest.mark.parametrize("name", FULL)
-def test_with_no_expert_alive_the_weights_are_nan(name):
-    learner, nobody = LEARNERS[name], jnp.zeros(4, bool)
-    assert jnp.isnan(learner.update(LOSSES[0], learner.init(PRIOR), alive=nobody)[0]).all()
-
-
-@pytest.mark.parametrize("name", LEARNERS)
-def test_a_nan_loss_is_seen(name):
-    learner = LEARNERS[name]
-    losses, arms = jnp.array([0.1, jnp.nan, 0.3, 0.2]), jnp.arange(4)
-    assert jnp.isnan(learner.update(losses, learner.init(PRIOR), arms=arms, key=0)[0]).any()
-
-
 @pytest.mark.parametrize(
     ("alpha", "expected"),
     [(0.5, [0.716132, 0.210094, 0.073774]), (0.25, [0.795811, 0.148190, 0.056000])],

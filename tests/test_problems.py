@@ -94,3 +94,19 @@ def test_lower_bound_draws_signed_axes():
     vectors, counts = np.unique(data + 0.0, axis=0, return_counts=True)
     assert np.abs(vectors).sum(axis=1).tolist() == [2] * 6
     assert stats.chisquare(counts).pvalue > 0.01
+
+
+@pytest.mark.parametrize("level", [80, 1, 0.01])
+def test_prices_in_place_of_relatives_get_a_warning(level):
+    relatives = np.exp(0.01 * np.random.default_rng(0).standard_normal((250, 4)))
+    problems.portfolio(relatives)
+    with pytest.warns(RuntimeWarning, match=r"looks like prices.*prices\[1:\] / prices\[:-1\]"):
+        problems.portfolio(level * relatives.cumprod(axis=0))
+
+
+def test_a_column_that_float32_blurs_gets_a_warning():
+    features = np.c_[np.full(100, 0.1), 1.7e9 + np.arange(100.0)]
+    with pytest.warns(RuntimeWarning, match="Column 1 of features.*Subtract its mean"):
+        problems.regression(features, np.ones(100), domains.box())
+    with jax.enable_x64():
+        problems.regression(features, np.ones(100), domains.box())

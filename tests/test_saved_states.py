@@ -28,6 +28,12 @@ NAMES = [*catalog.NAMES, "every domain", *(f"meta.{name}" for name in LEARNERS)]
 VECTORS, START = normal(0, 6, 2), np.array([0.25, 0.75], np.float32)
 
 
+def build(name):
+    if name != "every domain":
+        return catalog.build(name)
+    return mgd_jax.mgd([experts.lazy_omd(regularizers.quadratic(), DOMAINS[d]) for d in BOUNDED])
+
+
 def algorithm(name):
     """Its first carry, a pair of its output and its state, and its step."""
     if name.startswith("meta."):
@@ -37,11 +43,7 @@ def algorithm(name):
             return learner.update(losses, state, arms=jnp.arange(2), key=0)
 
         return lambda: (START, learner.init(START)), jax.jit(advance)
-    if name == "every domain":
-        lazy = [experts.lazy_omd(regularizers.quadratic(), DOMAINS[each]) for each in BOUNDED]
-        optimizer = mgd_jax.mgd(lazy)
-    else:
-        optimizer = catalog.build(name)
+    optimizer = build(name)
     return lambda: (START, optimizer.init(START)), jax.jit(lambda *args: step(optimizer, *args))
 
 
@@ -79,7 +81,7 @@ def test_an_earlier_format_upgrades(name, saved):
         for parent in parents:
             node = node.setdefault(parent, {})
         node[last] = np.array(values, dtype)
-    state = mgd_jax.upgrade(nested["1"], catalog.build(name), START)
+    state = mgd_jax.upgrade(nested["1"], build(name), START)
     assert_close(mgd_jax.weights(state), nested["1"]["expert_weights"], 0)
     end = run(algorithm(name)[1], (nested["0"], state), VECTORS[3:])[0]
     assert np.abs(end - np.array(saved["end"])).max() < np.abs(end - START).max() / 4

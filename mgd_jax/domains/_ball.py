@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _solvers, _tree
+from mgd_jax._compiling import frozen, stock
 from mgd_jax._tree import Tree, pytree
 from mgd_jax.domains._base import ConvexSet, check_numbers, slack, spread
 
@@ -35,10 +36,11 @@ def _shrink(offset: Tree, metric: Tree, radius: jax.Array) -> Tree:
     # From here on no coordinate exceeds the radius, so no square overflows.
     lowest = _tree.largest(jax.tree.map(lambda p, m: jnp.abs(p) - m, pull, metric))
     tolerance = 10 * float(jnp.finfo(radius.dtype).eps)
-    multiplier = _solvers.climb(newton, jnp.maximum(lowest, 0), tolerance)
+    multiplier = _solvers.monotone_newton(newton, jnp.maximum(lowest, 0), tolerance)
     return optax.tree.scale(radius, shrunk(multiplier))
 
 
+@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class L2Ball(ConvexSet):
@@ -97,12 +99,24 @@ class L2Ball(ConvexSet):
     def project_full(self, x: jax.Array, metric: jax.Array, near: Tree) -> jax.Array:
         origin = optax.tree.zeros_like(near)
         center = ravel_pytree(optax.tree.add(origin, self.center_for(near)))[0]
-        values, vectors = jnp.linalg.eigh(metric)
-        rotated = (x - center) @ vectors
-        return center + vectors @ _shrink(rotated, self.solvable(values), self.radius_for(x))
+        radius, offset = self.radius_for(x), x - center
+        metric = metric / jax.lax.stop_gradient(jnp.max(jnp.diag(metric)))
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(metric))
+        y = vectors @ _shrink(offset @ vectors, self.solvable(values), radius)
+
+        # Equal eigenvalues have no derivative, so that comes from the conditions of optimality.
+        def newton(guess: Any) -> Any:
+            y, multiplier = guess
+            errors = jnp.r_[metric @ (y - offset) + multiplier * y, (y @ y - radius**2) / 2]
+            shifted = metric + multiplier * jnp.eye(y.size, dtype=y.dtype)
+            system = jnp.block([[shifted, y[:, None]], [y[None], jnp.zeros((1, 1), y.dtype)]])
+            step = jnp.linalg.solve(system, errors)
+            return y - step[:-1], multiplier - step[-1]
+
+        return center + _solvers.implicit((y, y @ metric @ (offset - y) / radius**2), newton)[0]
 
 
-def l2_ball(radius: ArrayLike = 1.0, center: Tree = None) -> L2Ball:
+def l2_ball(radius: ArrayLike = 1.0, center: Tree | None = None) -> L2Ball:
     """The points within Euclidean distance `radius` of `center`.
 
     Args:
@@ -116,4 +130,4 @@ def l2_ball(radius: ArrayLike = 1.0, center: Tree = None) -> L2Ball:
     _checks.positive("radius", radius)
     if center is not None:
         check_numbers("center", center, infinite=False)
-    return L2Ball(radius, center)
+    return L2Ball(*frozen((radius, center)))

@@ -9,6 +9,8 @@ import numpy as np
 import optax
 
 from mgd_jax import _checks, _tree
+from mgd_jax._compiling import is_stock
+from mgd_jax._optimizer import Traits
 from mgd_jax._tree import Tree
 
 
@@ -39,6 +41,13 @@ class ConvexSet(abc.ABC):
 
     Methods with a loop are jitted, or each call outside `jit` would compile it anew.
     """
+
+    constrains = True
+    sums_to_one = False
+
+    def traits(self, *parts: Any) -> Traits:
+        """The traits of an optimizer on this set, which is made of these other parts."""
+        return Traits(self.constrains, self.sums_to_one, is_stock(self, *parts))
 
     @abc.abstractmethod
     def contains(self, x: Tree) -> jax.Array:
@@ -76,6 +85,10 @@ class ConvexSet(abc.ABC):
         tree, to search from.
         """
 
+    def tangent(self, gradient: Tree) -> Tree:
+        """The part of a gradient that tells points of the set apart."""
+        return _tree.centered(gradient) if self.sums_to_one else gradient
+
     def locate(self, x: Tree) -> Any:
         """The Lagrange multipliers of the projection of `x`."""
         return None
@@ -101,14 +114,14 @@ def require_bounded(domain: ConvexSet, who: str, remedy: str) -> None:
         raise ValueError(f"{who} needs the size of the domain, but {domain} is unbounded. {remedy}")
 
 
-def entry(domain: ConvexSet, start: Tree) -> tuple[jax.Array, Any]:
-    """The scalars from which `enter` rebuilds the first point."""
+def locate_start(domain: ConvexSet, start: Tree) -> tuple[jax.Array, Any]:
+    """The scalars from which `first_point` rebuilds the first point."""
     return domain.contains(start), domain.locate(start)
 
 
-def enter(domain: ConvexSet, start: Tree, scalars: Any = None) -> Tree:
+def first_point(domain: ConvexSet, start: Tree, scalars: Any = None) -> Tree:
     """`start` if it is in the domain, with its exact zeros, or else its projection."""
-    inside, multipliers = entry(domain, start) if scalars is None else scalars
+    inside, multipliers = locate_start(domain, start) if scalars is None else scalars
     return optax.tree.where(inside, start, domain.place(start, multipliers))
 
 
@@ -134,6 +147,8 @@ def spread(name: str, value: Tree, like: Tree) -> Tree:
         part = jnp.asarray(part, leaf.dtype)
         return jnp.broadcast_to(part, leaf.shape) if part.ndim else part
 
+    if not jax.tree.leaves(like):  # As when `optax.tree_map_params` calls `init`.
+        return like
     try:
         if isinstance(like, jax.Array):
             return fit(value, like)  # A list of numbers is an array here, not a tree.

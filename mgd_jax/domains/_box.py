@@ -10,11 +10,13 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from mgd_jax import _checks, _tree
+from mgd_jax._compiling import frozen, stock
 from mgd_jax._tree import Tree, pytree
 from mgd_jax.domains import _active_set
 from mgd_jax.domains._base import ConvexSet, check_numbers, slack, spread
 
 
+@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Box(ConvexSet):
@@ -72,6 +74,7 @@ class Box(ConvexSet):
         return _active_set.minimize(metric, x, ravel_pytree(near)[0], lower, upper)
 
 
+@stock
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Unconstrained(Box):
@@ -79,6 +82,7 @@ class Unconstrained(Box):
 
     lower: Tree = dataclasses.field(default=-np.inf, repr=False)
     upper: Tree = dataclasses.field(default=np.inf, repr=False)
+    constrains = False
 
     def place(self, x: Tree, multipliers: Any) -> Tree:
         return x
@@ -123,7 +127,7 @@ def box(lower: Tree = -1.0, upper: Tree = 1.0) -> Box:
             f"The box is empty, since lower ({lower}) exceeds upper ({upper}). Swap "
             "them, or pass lower <= upper in every coordinate."
         )
-    return Box(lower, upper)
+    return Box(*frozen((lower, upper)))
 
 
 def unconstrained() -> Unconstrained:

@@ -10,7 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from mgd_jax import _checks, _tree
-from mgd_jax._static import Same
+from mgd_jax._compiling import Compiled
 from mgd_jax._tree import Tree
 from mgd_jax.domains._base import ConvexSet, Domain
 
@@ -19,16 +19,21 @@ _PROBES = 16
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Custom(ConvexSet):
-    """A user's domain. Projections in other geometries iterate on its `project`."""
+    """A user's domain. Projections in other geometries iterate on its `project`.
 
-    wrapped: Same
+    Never pass it to a jitted function, which would remember what the user's methods once did.
+    """
 
-    @property
-    def domain(self) -> Domain:
-        """The user's own object."""
-        return self.wrapped.value
+    domain: Domain
+
+    # The user's object need not be hashable.
+    def __hash__(self) -> int:
+        return id(self.domain)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Custom) and other.domain is self.domain
 
     def contains(self, x: Tree) -> jax.Array:
         return jnp.asarray(self.domain.contains(x))
@@ -57,7 +62,6 @@ class Custom(ConvexSet):
     def extent(self, like: Tree) -> jax.Array:
         return _tree.max_norm(self.project(like)) + self.diameter(like) / 2
 
-    @jax.jit
     def project_diagonal(self, x: Tree, metric: Tree) -> Tree:
         metric = self.solvable(metric)
 
@@ -99,13 +103,15 @@ class Custom(ConvexSet):
             debt = optax.tree.scale(1 / factor, debt)
             return moved, debt, weight * factor, unfinished, steps + 1
 
-        point = self.project(guess)
-        first = (point, optax.tree.zeros_like(point), jnp.ones((), dtype), True, 0)
-        return jax.lax.while_loop(lambda c: c[3] & (c[4] < _MAX_STEPS), advance, first)[0]
+        def search(point: Tree) -> Tree:
+            first = (point, optax.tree.zeros_like(point), jnp.ones((), dtype), True, 0)
+            return jax.lax.while_loop(lambda c: c[3] & (c[4] < _MAX_STEPS), advance, first)[0]
+
+        return Compiled(search)(self.project(guess))
 
 
 def as_convex_set(domain: Domain) -> ConvexSet:
     """Checks a domain, and wraps it if it is a user's."""
     required = ("project", "contains", "linear_minimizer")
     _checks.methods("domain", domain, required, "domains.l2_ball()")
-    return domain if isinstance(domain, ConvexSet) else Custom(Same(domain))
+    return domain if isinstance(domain, ConvexSet) else Custom(domain)

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _solvers, _tree
+from mgd_jax._compiling import frozen, stock
 from mgd_jax._tree import Tree, pytree
 from mgd_jax.domains import _active_set
 from mgd_jax.domains._base import ConvexSet, normalize_metric, slack
@@ -39,7 +40,7 @@ def _threshold(levels: Tree, widths: Tree, mass: ArrayLike) -> tuple[jax.Array, 
     # The top coordinate holds at most the whole mass, and no width is below 1.
     lowest = -jnp.asarray(mass, top.dtype)
     solve = functools.partial(_solve_on_support, levels, widths, mass)
-    cut = lax.stop_gradient(_solvers.climb(solve, lowest))
+    cut = lax.stop_gradient(_solvers.monotone_newton(solve, lowest))
     return top, cut, _solve_on_support(_lower(levels, cut), widths, mass, 0)
 
 
@@ -59,7 +60,9 @@ def _project_diagonal(x: Tree, metric: Tree, mass: ArrayLike) -> Tree:
     top, cut, rest = _threshold(levels, widths, mass)
     # A wide coordinate magnifies the rounding in τ, so settle the support once more.
     levels = _lower(_lower(levels, top), cut)
-    rest = _solvers.climb(functools.partial(_solve_on_support, levels, widths, mass), rest)
+    rest = _solvers.monotone_newton(
+        functools.partial(_solve_on_support, levels, widths, mass), rest
+    )
     return jax.tree.map(lambda h, w: w * jax.nn.relu(h), _lower(levels, rest), widths)
 
 
@@ -85,10 +88,13 @@ class MassBounded(ConvexSet):
         return normalize_metric(metric, jnp.finfo(_tree.float_dtype(metric)).eps ** 0.6)
 
 
+@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Simplex(MassBounded):
     """See `simplex`."""
+
+    sums_to_one = True
 
     def contains(self, x: Tree) -> jax.Array:
         tolerance, x = slack(x), _tree.widen(x)
@@ -120,6 +126,7 @@ class Simplex(MassBounded):
         return _active_set.minimize(metric, x, start, 0, jnp.inf, mass=1)
 
 
+@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class L1Ball(MassBounded):
@@ -193,4 +200,4 @@ def l1_ball(radius: ArrayLike = 1.0) -> L1Ball:
         [ 0.75 -0.25]
     """
     _checks.positive("radius", radius)
-    return L1Ball(radius)
+    return L1Ball(frozen(radius))

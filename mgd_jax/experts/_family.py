@@ -1,10 +1,11 @@
-"""Experts that differ only in numbers, and so share one vmapped program."""
+"""Families of experts, which share one vmapped program, and the flat view of a master's experts."""
 
+import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +13,27 @@ import numpy as np
 import optax
 
 from mgd_jax import _checks
-from mgd_jax._optimizer import describe, is_constrained
+from mgd_jax._compiling import frozen, is_stock
+from mgd_jax._optimizer import Traits, describe, traits_of
 from mgd_jax.experts._rules import as_transformation
+
+_VARYING = (
+    "Every array, list and tuple is taken to vary, with an entry for each expert. To give one "
+    "whole to every member, bind it first, as in functools.partial(factory, betas=(0.9, 0.999))."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
     """One expert for each entry of `values`. See `mgd_jax.family`.
 
-    Without `values` it is a single expert, whose state has no leading axis.
+    Without `values` it is a single expert, whose state has no leading axis. `stock` says that the
+    factory and its arguments are; see `_compiling`.
     """
 
     factory: Callable[..., optax.GradientTransformation]
     values: Mapping[str, Any]
+    stock: bool
 
     def __len__(self) -> int:
         return next((len(array) for array in self.values.values()), 1)
@@ -46,6 +55,11 @@ class Family:
 
         return {name: cast(array) for name, array in self.values.items()}
 
+    @property
+    def traits(self) -> Traits:
+        """What is known of every member."""
+        return Traits.of_mixture([traits_of(self[0])], self.stock)
+
     def member(self, index: jax.Array, dtype: jnp.dtype) -> optax.GradientTransformation:
         """The expert at a traced index."""
         return self._build({k: v[index] for k, v in self._arrays(dtype).items()})
@@ -58,7 +72,11 @@ class Family:
         def call(values: Mapping[str, jax.Array], *slices: Any) -> Any:
             return function(self._build(values), *slices)
 
-        return jax.vmap(call)(self._arrays(dtype), *stacked)
+        try:
+            return jax.vmap(call)(self._arrays(dtype), *stacked)
+        except (TypeError, IndexError) as error:  # A factory may unpack its arguments late.
+            error.add_note(f"This is a family that varies {list(self.values)}. {_VARYING}")
+            raise
 
     def settings(self, index: int) -> dict[str, Any]:
         """The numbers that set one expert apart, for its label."""
@@ -77,23 +95,28 @@ class Family:
         return describe("expert" if name[0] == "<" else name, **self.settings(index))
 
 
-def offsets(families: list[Family]) -> list[int]:
-    """Where each family begins among all the experts, and last how many there are."""
-    return [0, *itertools.accumulate(map(len, families))]
+#: What a master takes: an optimizer, a family, or lists and dicts of those.
+Experts: TypeAlias = (
+    optax.GradientTransformation | Family | Sequence["Experts"] | Mapping[Any, "Experts"]
+)
 
 
-def any_constrained(families: list[Family]) -> bool:
-    """Whether any of the experts keeps to a domain."""
-    return any(is_constrained(family[0]) for family in families)
+def family(factory: Callable[..., optax.GradientTransformation], **hyperparameters: Any) -> Family:
+    """One expert for each entry of equally long arrays, run under one vmap.
 
+    The compiled program grows with the number of families, not of experts. A family
+    has a length, and indexing or iterating it gives its members as optimizers.
 
-def single(expert: optax.GradientTransformation) -> Family:
-    """One expert as a family."""
-    return Family(lambda: expert, {})
+    Args:
+        factory: Makes an optimizer from keyword arguments, which may be traced.
+        **hyperparameters: Arrays, lists and tuples vary along their first axis. Anything else,
+            such as a number or a domain, goes to every member. To share a tuple, bind it to the
+            factory with `functools.partial`.
 
-
-def checked_family(factory: Any, hyperparameters: Mapping[str, Any]) -> Family:
-    """Sorts arguments into those that vary and those that are shared, and checks them."""
+    Example:
+        >>> mgd_jax.labels(mgd_jax.family(optax.adam, learning_rate=[0.01, 0.1], b1=0.8))
+        ['adam(learning_rate=0.01)', 'adam(learning_rate=0.1)']
+    """
     if not callable(factory):
         raise TypeError(
             f"factory is a {type(factory).__name__}, not a function that makes an "
@@ -111,14 +134,23 @@ def checked_family(factory: Any, hyperparameters: Mapping[str, Any]) -> Family:
         raise ValueError(
             f"A family's arrays must be equally long and not empty, but their lengths "
             f"are {lengths}. Pass one entry for each expert; for a grid, flatten "
-            "jnp.meshgrid."
+            f"jnp.meshgrid. {_VARYING}"
         )
-    family = Family(functools.partial(factory, **shared), values)
-    for index in range(1 if _checks.is_traced(values) else len(family)):
+    stock = is_stock(factory, *shared.values(), *values.values())
+    made = Family(functools.partial(factory, **shared), values, stock)
+    tuples = [name for name in values if isinstance(hyperparameters[name], tuple)]
+    for index in range(1 if _checks.is_traced(values) else len(made)):
         if "learning_rate" in values:
             _checks.rate(values["learning_rate"][index])
-        family[index]  # The factory checks each concrete value.
-    return family
+        try:
+            made[index]  # The factory checks each concrete value.
+        except (TypeError, IndexError) as error:
+            if not tuples:
+                raise
+            raise TypeError(
+                f"The factory failed on one entry of {' and '.join(tuples)}: {error}. {_VARYING}"
+            ) from error
+    return made
 
 
 def _varies(value: Any) -> bool:
@@ -136,4 +168,78 @@ def _as_array(name: str, value: Any) -> Any:
             f"{name} is {value!r}, but a family varies only numbers. Pass experts that "
             "differ in other ways to the master as a list."
         )
-    return array
+    return frozen(_checks.fits(name, array))
+
+
+def _single(expert: optax.GradientTransformation) -> Family:
+    return Family(lambda: expert, {}, stock=True)
+
+
+def _walk(experts: Experts, where: str, name: str | None) -> Iterator[tuple[str | None, Family]]:
+    if isinstance(experts, Family):
+        yield name, experts
+    elif isinstance(experts, Mapping):
+        for key, part in experts.items():
+            inner = str(key) if name is None else f"{name}/{key}"
+            yield from _walk(part, f"{where}[{key!r}]", inner)
+    elif isinstance(experts, list | tuple) and not hasattr(experts, "init"):
+        for index, part in enumerate(experts):
+            for own, found in _walk(part, f"{where}[{index}]", None):
+                yield own if name is None else f"{name}/{own or ''}", found
+    else:
+        yield name, _single(as_transformation(where, experts))
+
+
+def _named_families(experts: Experts, argument: str) -> list[tuple[str | None, Family]]:
+    found = list(_walk(experts, argument, None))
+    if not found:
+        raise ValueError(
+            f"{argument} is {experts!r}, which is empty. Pass at least one optimizer or family."
+        )
+    return found
+
+
+def families(experts: Experts, argument: str = "experts") -> list[Family]:
+    """The families in `experts`, in order. A lone expert is a family of one."""
+    return [found for _, found in _named_families(experts, argument)]
+
+
+def offsets(found: list[Family]) -> list[int]:
+    """Where each family begins among all the experts, and last how many there are."""
+    return [0, *itertools.accumulate(map(len, found))]
+
+
+def labels(experts: Experts) -> list[str]:
+    """A distinct, readable name for each expert, in the order of the weights.
+
+    Args:
+        experts: What `mgd` or `fmgd` takes. The keys of a dict are the names.
+
+    Example:
+        >>> mgd_jax.labels({"slow": optax.sgd(0.01), "fast": optax.sgd(1.0)})
+        ['slow', 'fast']
+    """
+    names: list[str] = []
+    for name, found in _named_families(experts, "experts"):
+        for index in range(len(found)):
+            if name is None or name.endswith("/"):
+                own = found.label(index) or f"expert {len(names)}"
+                names.append((name or "") + own)
+            else:
+                names.append(describe(name, **found.settings(index)))
+    counts = collections.Counter(names)
+    return [name if counts[name] == 1 else f"{name} #{i}" for i, name in enumerate(names)]
+
+
+def members(experts: Experts) -> dict[str, optax.GradientTransformation]:
+    """Each expert as an optimizer to run alone, by its label.
+
+    Args:
+        experts: What `mgd` or `fmgd` takes.
+
+    Example:
+        >>> len(mgd_jax.members(experts.regularizer_grid(domains.simplex())))
+        10
+    """
+    optimizers = (expert for found in families(experts) for expert in found)
+    return dict(zip(labels(experts), optimizers, strict=True))

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jax.sharding import PartitionSpec
 
+from mgd_jax import _tree
+from mgd_jax._compiling import Compiled
+from mgd_jax._optimizer import Traits
 from mgd_jax._tree import Tree
 from mgd_jax.domains._base import ConvexSet
-from mgd_jax.domains._box import Unconstrained
 
 MAX_PARAMETERS = 1_000
 
@@ -31,23 +32,14 @@ def dimension(params: Tree, who: str, remedy: str) -> int:
     return size
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, with none of the rounding that accelerators apply to matrix products."""
-    return jax.jit(jax.default_matmul_precision("highest")(function))
-
-
-def _is_split(leaf: jax.Array) -> bool:
-    return any(jax.typeof(leaf).sharding.spec)
+def compiled(function: Callable[..., Any], traits: Traits) -> Compiled:
+    """`function`, with none of the rounding that accelerators apply to matrix products."""
+    return Compiled(jax.default_matmul_precision("highest")(function), traits.stock)
 
 
 def flatten(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """Like `ravel_pytree`. Under explicit sharding, every device gets the vector."""
-
-    def whole(leaf: jax.Array) -> jax.Array:
-        sharding = jax.typeof(leaf).sharding.update(spec=PartitionSpec())
-        return jax.sharding.reshard(leaf, sharding) if _is_split(leaf) else leaf
-
-    return ravel_pytree(jax.tree.map(whole, tree))
+    return ravel_pytree(_tree.replicated(tree))
 
 
 def shard_like(tree: Tree, like: Tree) -> Tree:
@@ -55,7 +47,7 @@ def shard_like(tree: Tree, like: Tree) -> Tree:
 
     def split(leaf: jax.Array, twin: jax.Array) -> jax.Array:
         sharding = jax.typeof(twin).sharding
-        return jax.sharding.reshard(leaf, sharding) if _is_split(twin) else leaf
+        return jax.sharding.reshard(leaf, sharding) if any(sharding.spec) else leaf
 
     return jax.tree.map(split, tree, like)
 
@@ -77,7 +69,7 @@ def project(
     unravel: Callable[[jax.Array], Tree],
 ) -> jax.Array:
     """The projection of `x` in the norm of Λ, searched for from the point `near`."""
-    if isinstance(domain, Unconstrained) or x.size == 0:
+    if not domain.constrains or x.size == 0:
         return x
 
     def from_outside() -> Any:

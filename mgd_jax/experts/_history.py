@@ -1,6 +1,7 @@
 """The summary of past gradients that closed forms read."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,14 +30,19 @@ class History(NamedTuple):
     max_norms: SquareSum
 
 
-def empty_history(start: Tree) -> History:
-    """The history before the first round."""
+class Histories(NamedTuple):
+    """A history of the gradients as they came, and one without their part along (1, …, 1)."""
+
+    raw: History
+    centered: History
+
+
+def _empty(start: Tree) -> History:
     zeros, norms = (optax.tree.zeros_like(start), SquareSum.zeros(_tree.float_dtype(start)))
     return History(jnp.zeros((), jnp.int32), zeros, zeros, norms, norms)
 
 
-def extend(history: History, gradient: Tree) -> History:
-    """The history after one more gradient."""
+def _extend(history: History, gradient: Tree) -> History:
     return History(
         optax.safe_increment(history.rounds),
         optax.tree.add(history.gradient_sum, gradient),
@@ -44,3 +50,28 @@ def extend(history: History, gradient: Tree) -> History:
         history.l2_norms.add(_tree.norm(gradient)),
         history.max_norms.add(_tree.max_norm(gradient)),
     )
+
+
+class Recorder:
+    """Keeps what some closed forms read: one history, or two if they want both kinds.
+
+    Each says whether its gradients must be centered, or with None that it does not matter.
+    """
+
+    def __init__(self, centered: Iterable[bool | None]) -> None:
+        self._kinds = set(centered) - {None}
+
+    def begin(self, start: Tree) -> History | Histories:
+        """The record before the first round."""
+        return Histories(_empty(start), _empty(start)) if len(self._kinds) > 1 else _empty(start)
+
+    def extend(self, record: History | Histories, gradient: Tree) -> History | Histories:
+        """The record after one more gradient."""
+        if isinstance(record, Histories):
+            return Histories(*map(_extend, record, (gradient, _tree.centered(gradient))))
+        return _extend(record, _tree.centered(gradient) if self._kinds == {True} else gradient)
+
+
+def read(record: Any, centered: bool | None = None) -> History:
+    """The history of that kind."""
+    return record[bool(centered)] if isinstance(record, Histories) else record

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import optax
 
 from mgd_jax import _checks
-from mgd_jax._optimizer import Optimizer, optimizer
+from mgd_jax._optimizer import Optimizer, Traits, optimizer
 from mgd_jax._tree import Tree
-from mgd_jax.domains._base import ConvexSet
-from mgd_jax.domains._box import Unconstrained
-from mgd_jax.experts._history import History, empty_history, extend
+from mgd_jax.experts._history import History, Recorder
 
 
 class ClosedForm(NamedTuple):
@@ -19,10 +18,13 @@ class ClosedForm(NamedTuple):
     Attributes:
         prepare: Maps the start to the first point and a few scalars, the constants.
         evaluate: Maps the start, the history and the constants to the next point.
+        centered: Whether the history must be of gradients without their part along (1, …, 1).
+            It is None if the point is the same either way.
     """
 
     prepare: Callable[[Tree], tuple[Tree, Any]]
     evaluate: Callable[[Tree, History, Any], Tree]
+    centered: bool | None = False
 
 
 class Iteration(NamedTuple):
@@ -55,23 +57,54 @@ class TrackedState(NamedTuple):
     optimizer_state: optax.OptState
 
 
-def from_closed_form(rule: ClosedForm, label: str, domain: ConvexSet) -> Optimizer:
+class TrackedLookaheadState(NamedTuple):
+    """The same for `optax.lookahead`, whose fast params are the point."""
+
+    point: Tree
+    slow_point: Tree
+    optimizer_state: optax.OptState
+
+
+def holds(state: optax.OptState, kinds: Any, *, beyond: Any = ()) -> bool:
+    """Whether a state has a part of one of these `kinds`, other than inside those `beyond`."""
+    parts = jax.tree.leaves(state, lambda node: isinstance(node, (kinds, beyond)))
+    return any(isinstance(part, kinds) for part in parts)
+
+
+def is_lookahead(state: optax.OptState) -> bool:
+    """Whether the optimizer with this state wants `optax.LookaheadParams`."""
+    return holds(state, optax.LookaheadState, beyond=TrackedLookaheadState)
+
+
+def refuse_line_search(state: optax.OptState, argument: str) -> None:
+    """Raises an error if the state is of a method that needs the gradient at its own point."""
+    searches = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState
+    if holds(state, (*searches, optax.ScaleByLBFGSState)):
+        raise TypeError(
+            f"{argument} holds a line search or L-BFGS, which needs the loss and the gradient at "
+            "its own point, and a master has them only at the point that it plays. Run it alone, "
+            "or pass a family of rates in place of the search."
+        )
+
+
+def from_closed_form(rule: ClosedForm, label: str, traits: Traits) -> Optimizer:
     """The optimizer that keeps a history and evaluates `rule` on it."""
+    recorder: Any = Recorder([rule.centered])
 
     def begin(start: Tree) -> ClosedFormState:
-        return ClosedFormState(start, empty_history(start), rule.prepare(start)[1])
+        return ClosedFormState(start, recorder.begin(start), rule.prepare(start)[1])
 
     def advance(
         gradient: Tree, state: ClosedFormState, point: Tree, **extra_args: Any
     ) -> tuple[Tree, ClosedFormState]:
-        history = extend(state.history, gradient)
+        history = recorder.extend(state.history, gradient)
         point = rule.evaluate(state.start, history, state.constants)
         return point, state._replace(history=history)
 
-    return optimizer(begin, advance, label, rule, constrained=not isinstance(domain, Unconstrained))
+    return optimizer(begin, advance, label, traits, rule=rule)
 
 
-def from_iteration(rule: Iteration, label: str, domain: ConvexSet) -> Optimizer:
+def from_iteration(rule: Iteration, label: str, traits: Traits) -> Optimizer:
     """The optimizer that steps `rule` and plays the point in its state."""
 
     def advance(gradient: Tree, state: Any, point: Tree, **extra_args: Any) -> tuple[Tree, Any]:
@@ -81,8 +114,7 @@ def from_iteration(rule: Iteration, label: str, domain: ConvexSet) -> Optimizer:
         return state.point, state
 
     proposed = (lambda state, _: state.point) if rule.move else None
-    constrained = not isinstance(domain, Unconstrained)
-    return optimizer(rule.begin, advance, label, rule, constrained=constrained, proposed=proposed)
+    return optimizer(rule.begin, advance, label, traits, rule=rule, proposed=proposed)
 
 
 def tracked(
@@ -92,17 +124,32 @@ def tracked(
     """Any optax optimizer as an iteration that follows its own point."""
     transformation = optax.with_extra_args_support(transformation)
 
-    def begin(start: Tree) -> TrackedState:
+    def begin(start: Tree) -> TrackedState | TrackedLookaheadState:
         point = project(start)
-        return TrackedState(point, transformation.init(point))
+        inner = transformation.init(point)
+        if is_lookahead(inner):
+            return TrackedLookaheadState(point, point, inner)
+        return TrackedState(point, inner)
 
-    def step(gradient: Tree, state: TrackedState, **extra_args: Any) -> TrackedState:
+    def step(gradient: Tree, state: Any, **extra_args: Any) -> TrackedState | TrackedLookaheadState:
+        paired = isinstance(state, TrackedLookaheadState)
+        params = optax.LookaheadParams(state.point, state.slow_point) if paired else state.point
         updates, inner = transformation.update(
-            gradient, state.optimizer_state, state.point, **extra_args
+            gradient, state.optimizer_state, params, **extra_args
         )
-        return TrackedState(project(optax.apply_updates(state.point, updates)), inner)
+        params = optax.apply_updates(params, updates)
+        if paired:
+            return TrackedLookaheadState(project(params.fast), project(params.slow), inner)
+        return TrackedState(project(params), inner)
 
-    return Iteration(begin, step, lambda state, point: state._replace(point=project(point)))
+    def move(state: Any, point: Tree) -> TrackedState | TrackedLookaheadState:
+        point = project(point)
+        if isinstance(state, TrackedLookaheadState):
+            edit = optax.tree.sub(point, state.point)
+            state = state._replace(slow_point=optax.tree.add(state.slow_point, edit))
+        return state._replace(point=point)
+
+    return Iteration(begin, step, move)
 
 
 def as_transformation(name: str, value: Any) -> optax.GradientTransformation:

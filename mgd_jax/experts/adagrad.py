@@ -6,9 +6,11 @@ import jax
 import optax
 
 from mgd_jax import _tree
-from mgd_jax._optimizer import LearningRate, describe, rate_at, schedule_clock, tick
+from mgd_jax._compiling import stock
+from mgd_jax._optimizer import describe, rate_at, schedule_clock, tick
 from mgd_jax._tree import Tree
-from mgd_jax.domains._base import ConvexSet, Domain, enter, entry
+from mgd_jax._types import LearningRate
+from mgd_jax.domains._base import ConvexSet, Domain, first_point, locate_start
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, Iteration, from_closed_form, from_iteration
 from mgd_jax.experts.mirror_descent import checked_domain, descend
@@ -44,6 +46,7 @@ def _step(domain: ConvexSet, origin: Tree, rate: Any, slope: Tree, squares: Tree
     return domain.project_diagonal(descend(origin, rate, direction), metric)
 
 
+@stock
 def lazy_adagrad(
     domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -56,7 +59,7 @@ def lazy_adagrad(
     Args:
         domain: Where the points must lie.
         learning_rate: A number or a schedule. The default is diameter/√(2d), which on
-            a cube is the textbook's side/√2.
+            a cube is the textbook's side/√2. On the simplex, it also takes the mean out of g.
 
     Example:
         >>> expert, params = experts.lazy_adagrad(domains.box(), 0.5), jnp.zeros(2)
@@ -69,20 +72,22 @@ def lazy_adagrad(
     convex_set = checked_domain(domain, learning_rate)
 
     def prepare(start: Tree) -> tuple[Tree, LazyAdaGradConstants]:
-        scalars = entry(convex_set, start)
+        scalars = locate_start(convex_set, start)
         default = _default_rate(convex_set, start, learning_rate)
-        return enter(convex_set, start, scalars), LazyAdaGradConstants(scalars, default)
+        return first_point(convex_set, start, scalars), LazyAdaGradConstants(scalars, default)
 
     def evaluate(start: Tree, history: History, constants: Any) -> Tree:
         given = constants.default_rate if learning_rate is None else learning_rate
-        first = enter(convex_set, start, constants.entry)
+        first = first_point(convex_set, start, constants.entry)
         sums = history.gradient_sum, history.squared_gradient_sum
         return _step(convex_set, first, rate_at(given, history.rounds - 1), *sums)
 
     label = describe("lazy_adagrad", learning_rate=learning_rate)
-    return from_closed_form(ClosedForm(prepare, evaluate), label, convex_set)
+    rule = ClosedForm(prepare, evaluate, convex_set.sums_to_one and learning_rate is None)
+    return from_closed_form(rule, label, convex_set.traits(learning_rate))
 
 
+@stock
 def agile_adagrad(
     domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -107,7 +112,7 @@ def agile_adagrad(
 
     def begin(start: Tree) -> AgileAdaGradState:
         return AgileAdaGradState(
-            enter(convex_set, start),
+            first_point(convex_set, start),
             schedule_clock(learning_rate),
             optax.tree.zeros_like(start),
             _default_rate(convex_set, start, learning_rate),
@@ -115,6 +120,7 @@ def agile_adagrad(
 
     def step(gradient: Tree, state: Any, **extra_args: Any) -> AgileAdaGradState:
         given = state.default_rate if learning_rate is None else learning_rate
+        gradient = convex_set.tangent(gradient) if learning_rate is None else gradient
         squares = jax.tree.map(lambda s, g: s + g * g, state.squared_gradient_sum, gradient)
         rate = rate_at(given, state.rounds)
         point = _step(convex_set, state.point, rate, gradient, squares)
@@ -122,4 +128,4 @@ def agile_adagrad(
         return AgileAdaGradState(point, rounds, squares, state.default_rate)
 
     label = describe("agile_adagrad", learning_rate=learning_rate)
-    return from_iteration(Iteration(begin, step), label, convex_set)
+    return from_iteration(Iteration(begin, step), label, convex_set.traits(learning_rate))

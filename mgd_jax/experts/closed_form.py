@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from mgd_jax import _tree
+from mgd_jax._optimizer import Traits
 from mgd_jax._tree import Tree
-from mgd_jax.domains._box import Unconstrained
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, from_closed_form
 
@@ -47,6 +47,4 @@ def closed_form(upsilon: Callable[[Tree, History], Tree]) -> optax.GradientTrans
 
     name = getattr(upsilon, "__name__", "<")
     label = "closed_form" if name.startswith("<") else f"closed_form({name})"
-    return from_closed_form(
-        ClosedForm(lambda start: (start, None), evaluate), label, Unconstrained()
-    )
+    return from_closed_form(ClosedForm(lambda start: (start, None), evaluate), label, Traits())

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from mgd_jax import _checks, _solvers, _tree
-from mgd_jax._optimizer import LearningRate, describe, rate_at, schedule_clock, tick
+from mgd_jax._compiling import stock
+from mgd_jax._optimizer import describe, rate_at, schedule_clock, tick
 from mgd_jax._square_sum import SquareSum
 from mgd_jax._tree import Tree
-from mgd_jax.domains._base import ConvexSet, Domain, enter, entry, require_bounded
+from mgd_jax._types import LearningRate
+from mgd_jax.domains._base import ConvexSet, Domain, first_point, locate_start, require_bounded
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, Iteration, from_closed_form, from_iteration
@@ -68,6 +70,7 @@ def descend(origin: Tree, rate: Any, direction: Tree) -> Tree:
     return jax.tree.map(lambda x, d: x - rate * d, origin, direction)
 
 
+@stock
 def lazy_omd(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -82,6 +85,7 @@ def lazy_omd(
         domain: Where the points must lie.
         learning_rate: A number or a schedule. The default is √(ρD/Σ‖g‖²) in the dual
             norm, with ρ the strong convexity and D the largest divergence from x₁.
+            On the simplex, g counts without its mean.
 
     Example:
         >>> expert = experts.lazy_omd(
@@ -96,17 +100,17 @@ def lazy_omd(
     phi, convex_set = _checked(regularizer, domain, learning_rate)
 
     def prepare(start: Tree) -> tuple[Tree, LazyOMDConstants]:
-        scalars = entry(convex_set, start)
-        first = enter(convex_set, start, scalars)
+        scalars = locate_start(convex_set, start)
+        first = first_point(convex_set, start, scalars)
         floor = inner_floor(first, convex_set)
-        stride = phi.stride(first, convex_set, floor) if learning_rate is None else None
+        stride = phi.rate_scale(first, convex_set, floor) if learning_rate is None else None
         level = _tree.largest(first)
         even = _tree.smallest(first) == level
         return first, LazyOMDConstants(scalars, floor, even, level, stride)
 
     def anchor(start: Tree, constants: Any) -> Tree:
         def each_coordinate() -> Tree:
-            return phi.anchor(enter(convex_set, start, constants.entry), constants.floor)
+            return phi.anchor(first_point(convex_set, start, constants.entry), constants.floor)
 
         def one_for_all() -> Tree:
             return optax.tree.full_like(start, phi.anchor(constants.level, constants.floor))
@@ -127,7 +131,12 @@ def lazy_omd(
         return phi.to_primal(theta, convex_set)
 
     label = describe("lazy_omd", phi.label, learning_rate=learning_rate)
-    return from_closed_form(ClosedForm(prepare, evaluate), label, convex_set)
+    centered = (
+        None if convex_set.sums_to_one and learning_rate is not None else convex_set.sums_to_one
+    )
+    return from_closed_form(
+        ClosedForm(prepare, evaluate, centered), label, convex_set.traits(phi, learning_rate)
+    )
 
 
 def _agile(
@@ -137,18 +146,19 @@ def _agile(
     dual_norm = _tree.max_norm if phi.uses_max_norm(convex_set) else _tree.norm
 
     def begin(start: Tree) -> AgileOMDState:
-        first = enter(convex_set, start)
+        first = first_point(convex_set, start)
         floor = inner_floor(first, convex_set)
         dual = None if isinstance(phi, Quadratic) else phi.anchor(first, floor)
         state = AgileOMDState(first, dual, schedule_clock(learning_rate), None, None)
         if learning_rate is not None:
             return state
         norms = SquareSum.zeros(_tree.float_dtype(first))
-        stride = phi.stride(first, convex_set, floor)
+        stride = phi.rate_scale(first, convex_set, floor)
         return state._replace(gradient_norms=norms, stride=stride)
 
     def step(gradient: Tree, state: Any, **extra_args: Any) -> AgileOMDState:
         if learning_rate is None:
+            gradient = convex_set.tangent(gradient)
             norms = state.gradient_norms.add(dual_norm(gradient))
             rate = norms.rate(state.stride)
         else:
@@ -161,6 +171,7 @@ def _agile(
     return Iteration(begin, step)
 
 
+@stock
 def agile_omd(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -187,12 +198,11 @@ def agile_omd(
     methods for convex optimization.
     """
     rule = _agile(regularizer, domain, learning_rate)
-    name = as_mirror_map(regularizer).label
-    return from_iteration(
-        rule, describe("agile_omd", name, learning_rate=learning_rate), as_convex_set(domain)
-    )
+    label = describe("agile_omd", as_mirror_map(regularizer).label, learning_rate=learning_rate)
+    return from_iteration(rule, label, as_convex_set(domain).traits(regularizer, learning_rate))
 
 
+@stock
 def ogd(
     domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -205,7 +215,8 @@ def ogd(
     Args:
         domain: Where the points must lie.
         learning_rate: A number or a schedule. The default is R/√(2·Σ‖g‖²), with R the
-            distance from the start to the farthest point of the domain.
+            distance from the start to the farthest point of the domain. On the simplex, g counts
+            without its mean.
 
     Example:
         >>> expert, params = experts.ogd(domains.l2_ball(), 1.0), jnp.zeros(2)
@@ -216,11 +227,13 @@ def ogd(
     ascent.
     """
     rule = _agile(Quadratic(), domain, learning_rate)
-    return from_iteration(rule, describe("ogd", learning_rate=learning_rate), as_convex_set(domain))
+    label = describe("ogd", learning_rate=learning_rate)
+    return from_iteration(rule, label, as_convex_set(domain).traits(learning_rate))
 
 
+@stock
 def scaled_ogd(domain: Domain, stride: Any) -> optax.GradientTransformationExtraArgs:
     """`ogd` at the rate stride/√Σ‖g‖²."""
     plain = _agile(Quadratic(), domain, None)
     rule = plain._replace(begin=lambda start: plain.begin(start)._replace(stride=stride))
-    return from_iteration(rule, "ogd", as_convex_set(domain))
+    return from_iteration(rule, "ogd", as_convex_set(domain).traits(stride))

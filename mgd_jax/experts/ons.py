@@ -8,9 +8,11 @@ import optax
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
-from mgd_jax._optimizer import LearningRate, describe, rate_at, schedule_clock, tick
+from mgd_jax._compiling import stock
+from mgd_jax._optimizer import describe, rate_at, schedule_clock, tick
 from mgd_jax._tree import Tree
-from mgd_jax.domains._base import Domain, enter, require_bounded
+from mgd_jax._types import LearningRate
+from mgd_jax.domains._base import Domain, first_point, require_bounded
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.experts import _full_matrix
 from mgd_jax.experts._rules import Iteration, from_iteration
@@ -26,6 +28,7 @@ class ONSState(NamedTuple):
     diameter: jax.Array
 
 
+@stock
 def ons(
     domain: Domain, learning_rate: LearningRate | None = None, *, epsilon: ArrayLike | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -40,7 +43,8 @@ def ons(
         learning_rate: η, which the textbook calls 1/γ: a number or a schedule.
         epsilon: ε. If only one of the two is given, η = D·√ε sets the other. With
             neither, each gradient is divided by the largest norm so far and ε is 4,
-            which for a constant norm G is the textbook's γ = 1/(2GD).
+            which for a constant norm G is the textbook's γ = 1/(2GD). On the simplex, the
+            norm is that of g without its mean.
 
     Example:
         >>> expert = experts.ons(domains.l2_ball(), 1.0, epsilon=1.0)
@@ -64,7 +68,7 @@ def ons(
         factor = jnp.eye(max(size, 1), dtype=dtype)
         diameter = convex_set.diameter(start).astype(dtype)
         counters = schedule_clock(learning_rate), jnp.zeros((), dtype)
-        return ONSState(enter(convex_set, start), factor, *counters, diameter)
+        return ONSState(first_point(convex_set, start), factor, *counters, diameter)
 
     def tuning(state: ONSState) -> tuple[ArrayLike, ArrayLike]:
         """√ε, and η/√ε."""
@@ -76,12 +80,11 @@ def ons(
             return rate / state.diameter, state.diameter
         return jnp.sqrt(epsilon), rate / jnp.sqrt(epsilon)
 
-    @_full_matrix.compiled
     def step(gradient: Tree, state: ONSState) -> ONSState:
         point, unravel = _full_matrix.flatten(state.point)
         if not point.size:
             return state
-        slope = _full_matrix.flatten(gradient)[0]
+        slope = _full_matrix.flatten(convex_set.tangent(gradient))[0]
         largest = jnp.maximum(state.largest_gradient, _tree.norm(slope))
         state = state._replace(largest_gradient=largest)
         unit, stride = _tree.widen(tuning(state), point.dtype)
@@ -94,7 +97,8 @@ def ons(
             rounds=tick(state.rounds),
         )
 
+    traits = convex_set.traits(learning_rate, epsilon)
+    compiled = _full_matrix.compiled(step, traits)
+    rule = Iteration(begin, lambda gradient, state, **_: compiled(gradient, state))
     label = describe("ons", learning_rate=learning_rate, epsilon=epsilon)
-    return from_iteration(
-        Iteration(begin, lambda gradient, state, **_: step(gradient, state)), label, convex_set
-    )
+    return from_iteration(rule, label, traits)

@@ -28,4 +28,5 @@ def projected(
     convex_set = as_convex_set(domain)
     rule = tracked(optimizer, convex_set.project)
     inner = getattr(optimizer, "label", None)
-    return from_iteration(rule, f"projected({inner})" if inner else "projected", convex_set)
+    label = f"projected({inner})" if inner else "projected"
+    return from_iteration(rule, label, convex_set.traits(optimizer))

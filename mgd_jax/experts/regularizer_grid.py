@@ -1,22 +1,24 @@
 """The paper's set of experts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax._optimizer import LearningRate
+from mgd_jax._compiling import stock
+from mgd_jax._types import LearningRate, Values
 from mgd_jax.domains._base import Domain
 from mgd_jax.domains._simplex import Simplex
-from mgd_jax.experts._family import checked_family
+from mgd_jax.experts._family import Family, family
 from mgd_jax.experts.mirror_descent import lazy_omd
 from mgd_jax.regularizers import hypentropy, negative_entropy, quadratic
 
 
 def regularizer_grid(
-    domain: Domain, betas: Any = None, learning_rate: LearningRate | None = None
-) -> list[Any]:
+    domain: Domain, betas: Values | None = None, learning_rate: LearningRate | None = None
+) -> list[Family | optax.GradientTransformation]:
     """Lazy mirror descent under many regularizers, as a list for `mgd` or `fmgd`.
 
     It holds the hypentropy family, then the quadratic, and then, on the simplex, the
@@ -36,9 +38,12 @@ def regularizer_grid(
     if betas is None:
         betas = 2.0 ** (np.arange(-5, 3) if on_simplex else np.arange(-4, 4))
 
+    @stock  # The members say whether the domain and the rate are.
     def lazy_hypentropy(beta: ArrayLike) -> optax.GradientTransformation:
         return lazy_omd(hypentropy(beta), domain, learning_rate)
 
-    family = checked_family(lazy_hypentropy, {"beta": betas if np.ndim(betas) else [betas]})
+    values: Any = betas
+    values = values if isinstance(values, Sequence) or np.ndim(values) else [values]
+    hypentropies = family(lazy_hypentropy, beta=values)
     others = [quadratic(), negative_entropy()] if on_simplex else [quadratic()]
-    return [family, *(lazy_omd(other, domain, learning_rate) for other in others)]
+    return [hypentropies, *(lazy_omd(other, domain, learning_rate) for other in others)]

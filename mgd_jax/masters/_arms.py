@@ -8,17 +8,17 @@ import numpy as np
 from jax import lax
 
 from mgd_jax import _checks, _tree
+from mgd_jax._compiling import Compiled
 from mgd_jax._tree import Tree
-from mgd_jax.experts._family import Family, offsets
-from mgd_jax.experts._history import History
+from mgd_jax.experts._family import Experts, Family, families, labels, offsets
+from mgd_jax.experts._history import Recorder, read
 from mgd_jax.experts._rules import ClosedForm
-from mgd_jax.masters.family import families, labels
 
 
 class Arms:
     """K closed forms behind one index."""
 
-    def __init__(self, experts: Any, num_observed: Any) -> None:
+    def __init__(self, experts: Experts, num_observed: Any) -> None:
         self.families = families(experts)
         self.offsets = offsets(self.families)
         self.size = self.offsets[-1]
@@ -26,7 +26,11 @@ class Arms:
         _checks.number("num_observed", num_observed, wanted, lambda m: m in range(1, self.size + 1))
         self.num_observed = num_observed
         # Outside jit, each call would otherwise compile the switch anew.
-        self.evaluate, self.observe = jax.jit(self._evaluate), jax.jit(self._observe)
+        stock = all(family.traits.stock for family in self.families)
+        self.evaluate, self.observe = (
+            Compiled(self._evaluate, stock),
+            Compiled(self._observe, stock),
+        )
         for offset, family in zip(self.offsets, self.families, strict=False):
             if not isinstance(getattr(family[0], "rule", None), ClosedForm):
                 raise TypeError(
@@ -34,11 +38,11 @@ class Arms:
                     "and fmgd needs one. Use experts.lazy_omd, experts.lazy_adagrad or "
                     "experts.closed_form, or use mgd."
                 )
+        self.recorder = Recorder(family[0].rule.centered for family in self.families)
 
     def prepare(self, start: Tree) -> tuple[Any, ...]:
         """Each expert's few constants."""
 
-        @jax.jit  # So that the K first points, which are not needed, are never made.
         def constants(start: Tree) -> tuple[Any, ...]:
             dtype = _tree.float_dtype(start)
             return tuple(
@@ -46,17 +50,17 @@ class Arms:
                 for family in self.families
             )
 
-        return constants(start)
+        return Compiled(constants)(start)  # So that the K first points are never made.
 
-    def _evaluate(self, arm: jax.Array, start: Tree, history: History, constants: Any) -> Tree:
+    def _evaluate(self, arm: jax.Array, start: Tree, history: Any, constants: Any) -> Tree:
         """One expert's point. A switch picks its family, and an index picks it there."""
 
         def branch(family: Family, offset: int, own: Any) -> Any:
             def evaluate() -> Tree:
                 index = jnp.clip(arm - offset, 0, len(family) - 1)
                 picked = jax.tree.map(lambda c: c[index], own) if family.values else own
-                expert = family.member(index, _tree.float_dtype(start))
-                return expert.rule.evaluate(start, history, picked)
+                rule = family.member(index, _tree.float_dtype(start)).rule
+                return rule.evaluate(start, read(history, rule.centered), picked)
 
             return evaluate
 
@@ -71,7 +75,7 @@ class Arms:
 
         def loss_of(other: jax.Array) -> jax.Array:
             own = _tree.dot(gradient, self.evaluate(other, *past))
-            return jnp.where(history.rounds == 0, loss, own)  # All share the first point.
+            return jnp.where(read(history).rounds == 0, loss, own)  # All share the first point.
 
         return _draw_others(key, arm, loss, loss_of, self.num_observed, self.size)
 

@@ -95,7 +95,7 @@ def require_current(state: Any) -> None:
         )
 
 
-def learning_rate(state: optax.OptState, params: Tree = None) -> Tree:
+def learning_rate(state: optax.OptState, params: Tree | None = None) -> Tree:
     """The learning rate that `autotune` has arrived at: the weighted mean of its grid.
 
     With several optimizers, a rate is a vector with an entry for each.

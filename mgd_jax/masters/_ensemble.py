@@ -1,7 +1,7 @@
 """All of MGD's experts, kept and advanced a family at a time."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,8 @@ import optax
 from mgd_jax import _tree
 from mgd_jax._tree import Tree
 from mgd_jax.experts._family import Family, offsets
-from mgd_jax.experts._history import History, empty_history, extend
-from mgd_jax.experts._rules import ClosedForm, Iteration, tracked
+from mgd_jax.experts._history import Histories, History, Recorder, read
+from mgd_jax.experts._rules import ClosedForm, Iteration, refuse_line_search, tracked
 
 
 class EvaluatedState(NamedTuple):
@@ -31,7 +31,7 @@ class EnsembleState(NamedTuple):
 
     members: tuple[Any, ...]
     start: Tree
-    history: History | None
+    history: History | Histories | None
     started: jax.Array
 
 
@@ -47,7 +47,18 @@ class Ensemble:
         self.families = families
         self.offsets = offsets(families)
         self.size = self.offsets[-1]
-        self.follows_edits = all(getattr(rule_of(family[0]), "move", None) for family in families)
+        rules = [rule_of(family[0]) for family in families]
+        self.follows_edits = all(getattr(rule, "move", None) for rule in rules)
+        self.recorder = Recorder(rule.centered for rule in rules if isinstance(rule, ClosedForm))
+
+    def _each_member(
+        self, function: Callable[[Any, Any], Any], state: EnsembleState, like: Tree
+    ) -> tuple[Any, ...]:
+        """`function(rule, member's state)` for every expert, a family at a time."""
+        return tuple(
+            family.map(lambda e, own: function(rule_of(e), own), _tree.float_dtype(like), member)
+            for family, member in zip(self.families, state.members, strict=True)
+        )
 
     def begin(self, start: Tree) -> EnsembleState:
         """Puts every expert at its first point."""
@@ -60,24 +71,23 @@ class Ensemble:
 
         dtype = _tree.float_dtype(start)
         members = tuple(family.map(begin, dtype) for family in self.families)
+        if self.size > 1:
+            refuse_line_search(members, "experts")
         if any(isinstance(member, EvaluatedState) for member in members):
-            return EnsembleState(members, start, empty_history(start), jnp.array(False))
+            return EnsembleState(members, start, self.recorder.begin(start), jnp.array(False))
         return EnsembleState(members, None, None, jnp.array(False))
 
     def step(self, gradient: Tree, state: EnsembleState, **extra_args: Any) -> EnsembleState:
         """Passes the gradient to every expert."""
-        history: Any = state.history and extend(state.history, gradient)
+        history = self.recorder.extend(state.history, gradient) if state.history else None
 
-        def step(expert: optax.GradientTransformation, member: Any) -> Any:
-            rule = rule_of(expert)
+        def step(rule: ClosedForm | Iteration, member: Any) -> Any:
             if isinstance(rule, ClosedForm):
-                point = rule.evaluate(state.start, history, member.constants)
+                point = rule.evaluate(state.start, read(history, rule.centered), member.constants)
                 return member._replace(point=point)
             return rule.step(gradient, member, **extra_args)
 
-        dtype = _tree.float_dtype(gradient)
-        pairs = zip(self.families, state.members, strict=True)
-        members = tuple(family.map(step, dtype, member) for family, member in pairs)
+        members = self._each_member(step, state, gradient)
         return EnsembleState(members, state.start, history, jnp.array(True))
 
     def _each_point(self, function: Callable[[Tree], jax.Array], state: EnsembleState) -> jax.Array:
@@ -104,22 +114,12 @@ class Ensemble:
         """Σ pᵢxⁱ, to which an expert of weight 0 adds nothing even if it is NaN."""
         return self._mean(weights, [member.point for member in state.members])
 
-    def _mean(self, weights: jax.Array, stacks: list[Tree]) -> Tree:
-        def part(index: int) -> Tree:
-            share = weights[self.offsets[index] : self.offsets[index + 1]]
+    def _mean(self, weights: jax.Array, stacks: Sequence[Tree]) -> Tree:
+        def part(family: Family, offset: int, stack: Tree) -> Tree:
+            stack = stack if family.values else jax.tree.map(lambda leaf: leaf[None], stack)
+            return _tree.weighted_sum(weights[offset : offset + len(family)], stack)
 
-            def weigh(points: jax.Array) -> jax.Array:
-                if not self.families[index].values:
-                    return share[0] * jnp.where(share[0] == 0, 0, points)
-                column = share.reshape((-1,) + (1,) * (points.ndim - 1))
-                points = jnp.where(column == 0, 0, points)
-                if points.size // len(points) < _tree.FUSED_BELOW // 8:
-                    return jnp.sum(column * points, axis=0)
-                return jnp.tensordot(share, points, 1, precision="highest")
-
-            return jax.tree.map(weigh, stacks[index])
-
-        return functools.reduce(optax.tree.add, map(part, range(len(self.families))))
+        return functools.reduce(optax.tree.add, map(part, self.families, self.offsets, stacks))
 
     def nearest(self, point: Tree, state: EnsembleState, among: jax.Array) -> jax.Array:
         """The index of the expert that is nearest to `point`, of those marked in `among`."""
@@ -136,14 +136,10 @@ class Ensemble:
         """
         dtype = _tree.float_dtype(point)
 
-        def each(function: Callable[[Any, Any], Any]) -> list[Any]:
-            pairs = zip(self.families, state.members, strict=True)
-            return [family.map(function, dtype, member) for family, member in pairs]
-
         def distance(_: Any, member: Any) -> Tree:
             return jax.tree.map(lambda own, x: jnp.abs(own - x), member.point, proposed)
 
-        spread = self._mean(weights, each(distance))
+        spread = self._mean(weights, self._each_member(distance, state, point))
 
         def shift(own: jax.Array, new: jax.Array, old: jax.Array, spread: jax.Array) -> jax.Array:
             edit = jnp.abs(new - old)
@@ -153,8 +149,7 @@ class Ensemble:
             moved = jnp.where(edit <= rounding, own, new + kept * (own - old))
             return jnp.where(state.started, moved, new)
 
-        def move(expert: optax.GradientTransformation, member: Any) -> Any:
-            rule: Any = rule_of(expert)
+        def move(rule: Any, member: Any) -> Any:
             return rule.move(member, jax.tree.map(shift, member.point, point, proposed, spread))
 
-        return state._replace(members=tuple(each(move)))
+        return state._replace(members=self._each_member(move, state, point))

@@ -4,10 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+import numpy as np
 
 from mgd_jax import _checks, _tree
-from mgd_jax.meta._base import BanditLearner, Masking, MetaLearner, as_prior
+from mgd_jax._compiling import frozen, is_stock
+from mgd_jax._optimizer import Traits
+from mgd_jax.experts._family import Family
+from mgd_jax.meta._base import BanditLearner, MetaLearner, Stock, as_prior
+from mgd_jax.meta._full_information import StockLearner
 
 
 def check_learner(meta: Any, *, bandit: bool) -> None:
@@ -19,14 +23,28 @@ def check_learner(meta: Any, *, bandit: bool) -> None:
             "meta is a bandit learner, but this master has every expert's loss. Pass a "
             f"full-information learner such as {example}, or use fmgd."
         )
-    if type(meta) in (MetaLearner, Masking) and bandit:
+    if type(meta) in (MetaLearner, StockLearner) and bandit:
         raise TypeError(
             "meta is a full-information learner, but fmgd observes only some experts. "
             f"Pass a meta.BanditLearner such as {example}, or use mgd."
         )
 
 
-def first_weights(prior: ArrayLike | None, size: int, dtype: jnp.dtype) -> jax.Array:
+def checked_prior(prior: Any, size: int) -> Any:
+    """The master's own copy of the prior, if there is one."""
+    if prior is None:
+        return None
+    _checks.prior(prior, size)
+    return prior if _checks.is_traced(prior) else frozen(np.asarray(prior, float))
+
+
+def master_traits(experts: list[Family], meta: MetaLearner, *parts: Any) -> Traits:
+    """The traits of a master that is made of these."""
+    stock = isinstance(meta, Stock) and meta.fixed and is_stock(*parts)
+    return Traits.of_mixture((family.traits for family in experts), stock)
+
+
+def first_weights(prior: Any, size: int, dtype: jnp.dtype) -> jax.Array:
     """The prior, which is uniform by default."""
     return jnp.full(size, 1 / size, dtype) if prior is None else as_prior(prior).astype(dtype)
 
@@ -47,8 +65,8 @@ def learn(
     A loss that is not finite is passed as the played point's, which changes nothing
     for the other experts.
     """
-    if isinstance(meta, Masking):
-        return meta.update(losses, state, alive=alive)
+    if isinstance(meta, Stock) and meta.advance:
+        return meta.advance(losses, state, alive, **feedback)
     losses = jnp.where(jnp.isfinite(losses), losses, feedback.get("baseline", 0))
     weights, state = meta.update(losses, state, alive=alive, **feedback)
     return among_living(weights, alive), state

@@ -14,8 +14,8 @@ from mgd_jax._optimizer import Optimizer
 from mgd_jax._tree import Tree
 from mgd_jax.domains._base import Domain, require_bounded
 from mgd_jax.domains._custom import as_convex_set
+from mgd_jax.experts._family import family
 from mgd_jax.experts.mirror_descent import ogd, scaled_ogd
-from mgd_jax.masters.family import family
 from mgd_jax.masters.mgd import mgd
 from mgd_jax.meta import adahedge, hedge
 
@@ -75,5 +75,5 @@ def ader(
         return master(updates).update(updates, state, params, **extra_args)
 
     made = Optimizer(lambda params: master(params).init(params), update)
-    made.label, made.constrained = "ader", True
+    made.label, made.traits = "ader", convex_set.traits(rounds, gradient_bound)
     return made

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
-from mgd_jax._optimizer import Optimizer, is_constrained, optimizer
+from mgd_jax._optimizer import Optimizer, Traits, optimizer, traits_of
 from mgd_jax._tree import Tree
-from mgd_jax.experts._rules import TrackedState
+from mgd_jax._types import Values
+from mgd_jax.experts._family import Experts, families
+from mgd_jax.experts._rules import TrackedState, is_lookahead, refuse_line_search
 from mgd_jax.masters import _directions, _weighing
 from mgd_jax.masters._autotune_state import AutotuneState, TunerState, require_current
 from mgd_jax.masters._tuner import Tuner
-from mgd_jax.masters.family import families
 from mgd_jax.meta import MetaLearner, scaled_hedge
 
 __all__ = ["AutotuneState", "autotune"]  # Pickles of format 1 look for the class here.
@@ -78,11 +78,11 @@ def _steps(
 
 
 def autotune(
-    optimizers: Any,
-    learning_rates: ArrayLike | None = None,
+    optimizers: Experts,
+    learning_rates: Values | None = None,
     *,
     meta: MetaLearner | None = None,
-    prior: ArrayLike | None = None,
+    prior: Values | None = None,
     per_leaf: bool = True,
     exact: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
@@ -117,7 +117,7 @@ def autotune(
         True
     """
     given = [base for found in families(optimizers, "optimizers") for base in found]
-    if any(map(is_constrained, given)):
+    if any(traits_of(base).constrained for base in given):
         _refuse_constraint()
     bases = list(map(optax.with_extra_args_support, given))
     grid = _checked_rates(_DEFAULT_RATES if learning_rates is None else learning_rates)
@@ -132,6 +132,12 @@ def autotune(
         optimizer_states = tuple(base.init(start) for base in bases)
         if any(map(_hides_projection, given, optimizer_states)):
             _refuse_constraint()
+        refuse_line_search(optimizer_states, "optimizers")
+        if is_lookahead(optimizer_states):
+            raise TypeError(
+                "optimizers holds optax.lookahead, whose update is not its rate times something. "
+                "Write optax.lookahead(autotune(optax.adam(1.0)), ...), or pass a family to mgd."
+            )
         weights = _weighing.first_weights(prior, len(bases) * len(grid), _tree.float_dtype(start))
         rows = max(len(jax.tree.leaves(start)), 1) if per_leaf else 1
         directions = (optax.tree.zeros_like(start),) * len(bases)
@@ -166,4 +172,4 @@ def autotune(
         require_current(state)
         return state.last_point
 
-    return optimizer(begin, advance, "autotune", proposed=proposed, shows_nan=True)
+    return optimizer(begin, advance, "autotune", Traits(), proposed=proposed, shows_nan=True)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
 from mgd_jax._optimizer import optimizer
 from mgd_jax._tree import Tree
-from mgd_jax.experts._family import any_constrained
-from mgd_jax.experts._history import History, empty_history, extend
+from mgd_jax._types import KeyLike, Values
+from mgd_jax.experts._family import Experts
+from mgd_jax.experts._history import Histories, History, read
 from mgd_jax.masters import _weighing
 from mgd_jax.masters._arms import Arms
 from mgd_jax.meta import BanditLearner, gbpa
@@ -24,7 +24,7 @@ class FMGDState(NamedTuple):
     alive: jax.Array
     arm: jax.Array
     start: Tree
-    history: History
+    history: History | Histories
     constants: tuple[Any, ...]
     mean_point: Tree
     meta_state: Any
@@ -32,11 +32,11 @@ class FMGDState(NamedTuple):
 
 
 def fmgd(
-    experts: Any,
-    key: Any,
+    experts: Experts,
+    key: KeyLike,
     meta: BanditLearner | None = None,
     *,
-    prior: ArrayLike | None = None,
+    prior: Values | None = None,
     num_observed: int = 1,
 ) -> optax.GradientTransformationExtraArgs:
     """Draws one expert a round from the weights, and evaluates only that one.
@@ -64,21 +64,22 @@ def fmgd(
     Masoudian, Arabzadeh, Jafari Siavoshani, Jalali and Amouzad (2019), Adaptive Online
     Learning for Gradient-Based Optimizers.
     """
-    arms, key = Arms(experts, num_observed), _checks.random_key(key)
+    arms, first_key = Arms(experts, num_observed), _checks.random_key(key)
     learner = gbpa() if meta is None else meta
     _weighing.check_learner(learner, bandit=True)
-    if prior is not None:
-        _checks.prior(prior, arms.size)
+    given_prior = _weighing.checked_prior(prior, arms.size)
+    traits = _weighing.master_traits(arms.families, learner, given_prior, first_key, num_observed)
+    centers = traits.on_simplex and getattr(learner, "relative", False)
 
     def begin(start: Tree) -> FMGDState:
-        weights = _weighing.first_weights(prior, arms.size, _tree.float_dtype(start))
-        key_data, draw_key = _weighing.split(jax.random.key_data(key), key, 1)
+        weights = _weighing.first_weights(given_prior, arms.size, _tree.float_dtype(start))
+        key_data, draw_key = _weighing.split(jax.random.key_data(first_key), first_key, 1)
         return FMGDState(
             expert_weights=weights,
             alive=jnp.ones(arms.size, bool),
             arm=_weighing.draw(draw_key, weights),
             start=start,
-            history=empty_history(start),
+            history=arms.recorder.begin(start),
             constants=arms.prepare(start),
             mean_point=start,
             meta_state=learner.init(weights),
@@ -88,21 +89,22 @@ def fmgd(
     def advance(
         gradient: Tree, state: FMGDState, point: Tree, **extra_args: Any
     ) -> tuple[Tree, FMGDState]:
-        key_data, observe_key, meta_key, draw_key = _weighing.split(state.key_data, key, 3)
+        key_data, observe_key, meta_key, draw_key = _weighing.split(state.key_data, first_key, 3)
 
         # The loss of the arm that was played, and of any others observed.
         past = state.start, state.history, state.constants
-        seen, losses = arms.observe(observe_key, gradient, point, state.arm, *past)
+        tangent = _tree.centered(gradient) if centers else gradient
+        seen, losses = arms.observe(observe_key, tangent, point, state.arm, *past)
         alive = arms.survivors(state.alive, seen, jnp.isfinite(losses))
 
         # The meta-learner estimates all K losses from those, and reweighs.
-        baseline = _tree.dot(gradient, state.mean_point)
+        baseline = _tree.dot(tangent, state.mean_point)
         weights, meta_state = _weighing.learn(
             learner, losses, state.meta_state, alive, arms=seen, key=meta_key, baseline=baseline
         )
 
         # Draw the next arm, and evaluate its closed form.
-        history = extend(state.history, gradient)
+        history = arms.recorder.extend(state.history, gradient)
         arm = _weighing.draw(draw_key, weights)
         proposal = arms.evaluate(arm, state.start, history, state.constants)
 
@@ -117,9 +119,9 @@ def fmgd(
             alive=alive,
             arm=arm,
             history=history,
-            mean_point=optax.tree.add_scale(state.mean_point, 1 / history.rounds, shift),
+            mean_point=optax.tree.add_scale(state.mean_point, 1 / read(history).rounds, shift),
             meta_state=meta_state,
             key_data=key_data,
         )
 
-    return optimizer(begin, advance, "fmgd", constrained=any_constrained(arms.families))
+    return optimizer(begin, advance, "fmgd", traits)

@@ -1,5 +1,6 @@
 """MetaGrad, which runs a quadratic surrogate at every learning rate that could be best."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 from mgd_jax import _checks, _tree
 from mgd_jax._optimizer import optimizer
 from mgd_jax._tree import Tree
-from mgd_jax.domains._base import ConvexSet, Domain, enter, require_bounded
+from mgd_jax.domains._base import ConvexSet, Domain, first_point, require_bounded
 from mgd_jax.domains._box import Box
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.experts import _full_matrix
@@ -63,30 +64,52 @@ class _Tuning(NamedTuple):
         return diameter if self.sigma is None else jnp.full_like(diameter, self.sigma)
 
 
+def _expert_step(
+    absorb: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
+    x: jax.Array,
+    curvature: jax.Array,
+    gradient: jax.Array,
+    rate: jax.Array,
+    lead: jax.Array,
+    sigma: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """An expert's point before its projection, and its curvature. `lead` is ⟨w − wᵑ, g⟩.
+
+    `absorb(curvature, u)` adds uuᵀ to σ²Λ, and also returns (σ²Λ)⁻¹u.
+    """
+    curvature, solved = absorb(curvature, 2**0.5 * sigma * (rate * gradient))
+    return x - (1 - 2 * rate * lead) * sigma / 2**0.5 * solved, curvature
+
+
+def _absorb_diagonal(curvature: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    curvature += vector**2
+    return curvature, vector / curvature
+
+
 def _full(domain: ConvexSet, tuning: _Tuning) -> optax.GradientTransformationExtraArgs:
     def begin(start: Tree) -> MetaGradState:
         size = _full_matrix.dimension(start, "metagrad", "metagrad(box, diagonal=True)")
-        first, dtype = enter(domain, start), _tree.float_dtype(start)
+        first, dtype = first_point(domain, start), _tree.float_dtype(start)
         controller = tuning.begin(domain.diameter(start).astype(dtype))
         slots, size = len(controller.rates), max(size, 1)
         flat = _full_matrix.flatten(first)[0] if jax.tree.leaves(first) else jnp.zeros(1)
         factors = jnp.tile(jnp.eye(size, dtype=dtype), (slots, 1, 1))
         return MetaGradState(first, jnp.tile(flat, (slots, 1)), factors, controller, jnp.int32(0))
 
-    @_full_matrix.compiled
     def advance(gradient: Tree, state: MetaGradState, point: Tree) -> tuple[Tree, MetaGradState]:
         first, unravel = _full_matrix.flatten(state.start)
         if not first.size:
             return point, state
-        slope, diameter = _full_matrix.flatten(gradient)[0], domain.diameter(point)
+        slope, diameter = _full_matrix.flatten(domain.tangent(gradient))[0], domain.diameter(point)
         sigma, rates = tuning.scale(diameter), state.controller.rates
         played = control.tilted_weights(state.controller) @ state.points
         leads = (played[None] - state.points) @ slope
         controller, restarts = tuning.learn(state.controller, leads, diameter * _tree.norm(slope))
 
         def newton_step(slot: jax.Array, x: jax.Array, factor: jax.Array) -> Any:
-            factor, solved = _full_matrix.absorb(factor, 2**0.5 * sigma * (rates[slot] * slope))
-            target = x - (1 - 2 * rates[slot] * leads[slot]) * sigma / 2**0.5 * solved
+            target, factor = _expert_step(
+                _full_matrix.absorb, x, factor, slope, rates[slot], leads[slot], sigma
+            )
             return _full_matrix.project(domain, target, factor, x, unravel), factor
 
         def restart(slot: jax.Array, x: jax.Array, factor: jax.Array) -> Any:
@@ -108,7 +131,9 @@ def _full(domain: ConvexSet, tuning: _Tuning) -> optax.GradientTransformationExt
         )
         return _full_matrix.shard_like(next_point, point), next_state
 
-    return optimizer(begin, lambda *args, **_: advance(*args), "metagrad", constrained=True)
+    traits = domain.traits(*tuning)
+    compiled = _full_matrix.compiled(advance, traits)
+    return optimizer(begin, lambda *args, **_: compiled(*args), "metagrad", traits)
 
 
 def _by_leaf(
@@ -138,15 +163,15 @@ def _diagonal(box: Box, tuning: _Tuning) -> optax.GradientTransformationExtraArg
         controller, restarts = tuning.learn(before, leads, width * jnp.abs(gradient))
 
         sigma = tuning.scale(width)[None]
-        scaled = sigma * (before.rates * gradient[None])
-        curvature += 2 * scaled**2
-        points -= (1 - 2 * before.rates * leads) * sigma * scaled / curvature
+        points, curvature = _expert_step(
+            _absorb_diagonal, points, curvature, gradient[None], before.rates, leads, sigma
+        )
         points = jnp.where(restarts, first[None], jnp.clip(points, lower[None], upper[None]))
         played = jnp.sum(control.tilted_weights(controller) * points, axis=0)
         return played, first, points, jnp.where(restarts, 1, curvature), controller
 
     def begin(start: Tree) -> MetaGradState:
-        return _by_leaf(begin_leaf, jnp.int32(0), enter(box, start), box.widths(start))[1]
+        return _by_leaf(begin_leaf, jnp.int32(0), first_point(box, start), box.widths(start))[1]
 
     def advance(
         gradient: Tree, state: MetaGradState, point: Tree, **extra_args: Any
@@ -155,7 +180,7 @@ def _diagonal(box: Box, tuning: _Tuning) -> optax.GradientTransformationExtraArg
         trees = gradient, *sides, state.start, state.points, state.curvature, *state.controller
         return _by_leaf(advance_leaf, optax.safe_increment(state.rounds), *trees)
 
-    return optimizer(begin, advance, "metagrad(diagonal)", constrained=True)
+    return optimizer(begin, advance, "metagrad(diagonal)", box.traits(*tuning))
 
 
 def metagrad(
@@ -184,7 +209,7 @@ def metagrad(
             rates at 2⁻ⁱ/(5DG), as in 2016. Without it, z is clipped and the rates
             follow the gradients.
         reset: Whether the weights start again after the gradients have grown by a
-            large factor. False is MetaGrad+C. A `gradient_bound` leaves it unused.
+            large factor. False keeps the clipping alone. A `gradient_bound` leaves it unused.
 
     Example:
         >>> master = mgd_jax.metagrad(domains.box(-1.0, 1.0), 1.0, diagonal=True)

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
 from mgd_jax._optimizer import optimizer
 from mgd_jax._tree import Tree
-from mgd_jax.experts._family import any_constrained
+from mgd_jax._types import KeyLike, Values
+from mgd_jax.experts._family import Experts, families
 from mgd_jax.masters import _weighing
 from mgd_jax.masters._ensemble import Ensemble, EnsembleState
-from mgd_jax.masters.family import families
 from mgd_jax.meta import MetaLearner, squint
 
 
@@ -28,11 +27,11 @@ class MGDState(NamedTuple):
 
 
 def mgd(
-    experts: Any,
+    experts: Experts,
     meta: MetaLearner | None = None,
     *,
-    prior: ArrayLike | None = None,
-    key: Any = None,
+    prior: Values | None = None,
+    key: KeyLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Runs every expert on one gradient a round, and plays their weighted average.
 
@@ -43,7 +42,8 @@ def mgd(
     that it is handed. With any other expert it ignores edits to them.
 
     Args:
-        experts: A family, an optimizer, or a list or dict of those.
+        experts: A family, an optimizer, or a list or dict of those. A line search or L-BFGS
+            cannot be one of several, since it needs the gradient at its own point.
         meta: A full-information meta-learner. The default is `meta.squint()`.
         prior: The first weights, one for each expert. The default is uniform.
         key: An int or a random key. With it, the master plays one expert drawn from
@@ -61,14 +61,14 @@ def mgd(
     ensemble = Ensemble(families(experts))
     learner = squint() if meta is None else meta
     _weighing.check_learner(learner, bandit=False)
-    if prior is not None:
-        _checks.prior(prior, ensemble.size)
-    key = None if key is None else _checks.random_key(key)
+    given_prior = _weighing.checked_prior(prior, ensemble.size)
+    first_key: Any = None if key is None else _checks.random_key(key)
+    traits = _weighing.master_traits(ensemble.families, learner, given_prior, first_key)
 
     def begin(start: Tree) -> MGDState:
-        weights = _weighing.first_weights(prior, ensemble.size, _tree.float_dtype(start))
+        weights = _weighing.first_weights(given_prior, ensemble.size, _tree.float_dtype(start))
         alive = jnp.ones(ensemble.size, bool)
-        key_data = None if key is None else jax.random.key_data(key)
+        key_data = None if key is None else jax.random.key_data(first_key)
         return MGDState(weights, alive, ensemble.begin(start), learner.init(weights), key_data)
 
     def only(arm: jax.Array, weights: jax.Array) -> jax.Array:
@@ -88,7 +88,8 @@ def mgd(
             experts = ensemble.follow(point, proposed(state, point), state.expert_weights, experts)
 
         # Every expert gets the surrogate ⟨g, ·⟩, and its loss is that of its point.
-        losses = ensemble.losses(gradient, experts, point)
+        tangent = _tree.centered(gradient) if traits.on_simplex else gradient
+        losses = ensemble.losses(tangent, experts, point)
         moved = ensemble.step(gradient, experts, **extra_args)
         alive = state.alive & jnp.isfinite(losses) & ensemble.finite(moved)
 
@@ -96,15 +97,11 @@ def mgd(
 
         shares, key_data = weights, None
         if state.key_data is not None:
-            key_data, draw_key = _weighing.split(state.key_data, key, 1)
+            key_data, draw_key = _weighing.split(state.key_data, first_key, 1)
             shares = only(_weighing.draw(draw_key, weights), weights)
         next_state = MGDState(weights, alive, moved, meta_state, key_data)
         return ensemble.average(shares, moved), next_state
 
     return optimizer(
-        begin,
-        advance,
-        "mgd",
-        constrained=any_constrained(ensemble.families),
-        proposed=proposed if ensemble.follows_edits else None,
+        begin, advance, "mgd", traits, proposed=proposed if ensemble.follows_edits else None
     )

@@ -9,10 +9,13 @@ import optax
 
 from mgd_jax import _tree
 from mgd_jax._tree import Tree
+from mgd_jax.experts._history import Histories
 from mgd_jax.experts._rules import as_transformation
 from mgd_jax.masters._autotune_state import AutotuneState, TunerState, Tuning
 
 Path = tuple[str, ...]
+
+_CHANGED = TunerState, Histories  # The parts that format 1 had in another layout.
 
 
 def _path(keys: Any) -> Path:
@@ -57,16 +60,22 @@ class _Saved:
 
         def restore(keys: Any, node: Any) -> Any:
             keys = (*prefix, *keys)
-            if not isinstance(node, TunerState):
+            if not isinstance(node, _CHANGED):
                 return self.take(keys, node)
             names = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
-            if (*names, "mixed_rates") in self.leaves:
+            if isinstance(node, TunerState) and (*names, "mixed_rates") in self.leaves:
                 return _from_format_1(self.fill(keys, _as_format_1(node)), node)
-            return jax.tree.map_with_path(lambda own, leaf: self.take((*keys, *own), leaf), node)
+            if isinstance(node, Histories) and (*names, "rounds") in self.leaves:
+                # The old sums only overstate the centered ones, which slows the default rates.
+                history = self.fill(keys, node.raw)
+                return Histories(history, _tree.fresh(history))
+            parts = (
+                self.fill((*keys, jax.tree_util.GetAttrKey(f)), getattr(node, f))
+                for f in node._fields
+            )
+            return type(node)(*parts)
 
-        return jax.tree.map_with_path(
-            restore, blank, is_leaf=lambda node: isinstance(node, TunerState)
-        )
+        return jax.tree.map_with_path(restore, blank, is_leaf=lambda n: isinstance(n, _CHANGED))
 
 
 def _as_format_1(blank: TunerState) -> AutotuneState:
@@ -106,7 +115,9 @@ def _from_format_1(old: AutotuneState, blank: TunerState) -> TunerState:
     return TunerState(point, old.directions, old.optimizer_states, tuning)
 
 
-def upgrade(saved: Any, optimizer: optax.GradientTransformation, params: Tree) -> optax.OptState:
+def upgrade(
+    saved: optax.OptState, optimizer: optax.GradientTransformation, params: Tree
+) -> optax.OptState:
     """A state of today's format for `optimizer`, from one that any release saved.
 
     A state that is already current comes back with the same values. The result is sharded as

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import optax
 
 
 def find(state: Any, field: str, wanted: str) -> Any:
@@ -30,7 +31,7 @@ def unwrap(leaf: Any) -> jax.Array:
     return jax.tree.leaves(leaf)[0]
 
 
-def weights(state: Any) -> jax.Array:
+def weights(state: optax.OptState) -> jax.Array:
     """The outermost master's weights, in the order of its experts.
 
     Args:

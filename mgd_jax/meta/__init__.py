@@ -1,6 +1,7 @@
 """Meta-learners. They turn K losses into K weights, and never see a parameter."""
 
 from mgd_jax.meta._base import BanditLearner, MetaLearner
+from mgd_jax.meta._full_information import among_awake
 from mgd_jax.meta.adahedge import adahedge
 from mgd_jax.meta.boa import boa
 from mgd_jax.meta.fixed_share import fixed_share
@@ -15,6 +16,7 @@ __all__ = [
     "BanditLearner",
     "MetaLearner",
     "adahedge",
+    "among_awake",
     "boa",
     "exp3",
     "fixed_share",

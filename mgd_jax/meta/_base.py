@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
+from mgd_jax._types import Values
 
 
 class MetaLearner(NamedTuple):
@@ -17,16 +19,13 @@ class MetaLearner(NamedTuple):
     Attributes:
         init: `init(prior) -> state`. The prior is the first weights.
         update: `update(losses, state, **keywords) -> (weights, state)`. It ignores
-            keywords that it does not know. Masters pass `alive`, a mask of the experts
-            that may still get weight.
+            keywords that it does not know. The stock learners know `awake`, each expert's
+            confidence from 0 to 1 in the round just played, and `alive`, a mask of the experts
+            that are not asleep and may get weight.
     """
 
-    init: Callable[[Any], Any]
-    update: Callable[..., tuple[jax.Array, Any]]
-
-
-class Masking(MetaLearner):
-    """A stock learner, which itself gives no weight, and no heed, to experts not `alive`."""
+    init: Callable[[Values], optax.OptState]
+    update: Callable[..., tuple[jax.Array, optax.OptState]]
 
 
 class BanditLearner(MetaLearner):
@@ -38,126 +37,55 @@ class BanditLearner(MetaLearner):
     """
 
 
+class Stock:
+    """What a master may assume of this package's learners.
+
+    Attributes:
+        advance: A cheaper `update(losses, state, alive, **keywords)`, for a caller whose living
+            experts have finite losses and whose dead ones never return.
+        fixed: It has no schedule, nor anything else of a user's that could change.
+        relative: Adding a number to every loss and to the baseline changes nothing.
+    """
+
+    advance: Callable[..., tuple[jax.Array, Any]] | None = None
+    fixed: bool = False
+    relative: bool = False
+
+
 def as_prior(prior: Any) -> jax.Array:
     """Checks a prior, and scales it to sum to 1."""
     _checks.prior(prior)
-    prior = _tree.widen(_as_array(prior))
+    prior = _tree.widen(as_array(prior))
     return prior / jnp.sum(prior)
 
 
-def _as_array(values: Any) -> jax.Array:
-    return jnp.asarray(values if _checks.is_traced(values) else np.asarray(values))
+def as_array(values: Any) -> jax.Array:
+    """A list, a series or an array as a JAX array. Of a copy, JAX recalls no dtype from x64."""
+    return jnp.asarray(values if _checks.is_traced(values) else np.array(values))
 
 
-def _mask(alive: Any, weights: jax.Array) -> jax.Array:
-    return jnp.ones(weights.shape, bool) if alive is None else _as_array(alive).astype(bool)
-
-
-def _init(begin: Callable[[jax.Array], Any]) -> Callable[[Any], Any]:
-    return lambda prior: _tree.fresh(begin(as_prior(prior)))
-
-
-def full_information(
-    begin: Callable[[jax.Array], Any], learn: Callable[[jax.Array, Any, jax.Array], Any]
-) -> MetaLearner:
-    """Wraps `begin(prior)` and `learn(losses, state, alive)`.
-
-    Both return a state with a field `weights`.
-    """
-
-    def update(
-        losses: Any, state: Any, *, alive: Any = None, **unknown: Any
-    ) -> tuple[jax.Array, Any]:
-        losses = _as_array(losses).astype(state.weights.dtype)
-        if losses.shape != state.weights.shape:
-            raise ValueError(
-                f"losses has shape {losses.shape}, but the prior has "
-                f"{state.weights.shape}. Pass one loss for each expert, or use a bandit "
-                "learner such as meta.gbpa()."
-            )
-        if alive is not None:
-            losses = jnp.where(_mask(alive, losses), losses, 0)
-        state = _tree.cast_like(learn(losses, state, _mask(alive, losses)), state)
-        return state.weights, state
-
-    return Masking(_init(begin), update)
-
-
-class Feedback(NamedTuple):
-    """What a bandit learner hears in a round.
-
-    Attributes:
-        losses: K entries, 0 where the arm was not observed.
-        observed: Which arms were.
-        chance: The probability that each arm had of being observed.
-        alive: Which arms may still get weight.
-        key: A random key, if the caller passed one.
-    """
-
-    losses: jax.Array
-    observed: jax.Array
-    chance: jax.Array
-    alive: jax.Array
-    key: Any
-
-    def estimates(self) -> jax.Array:
-        """Unbiased estimates of all K losses."""
-        return _tree.ratio(self.losses, self.chance)
-
-
-def bandit(
-    begin: Callable[[jax.Array], Any],
-    learn: Callable[[Feedback, Any], Any],
-    loss_bound: ArrayLike | None = None,
-) -> BanditLearner:
-    """Wraps `begin(prior)` and `learn(feedback, state)`, as `full_information` does."""
-
-    def update(
-        losses: Any,
-        state: Any,
-        *,
-        arms: Any = None,
-        key: Any = None,
-        baseline: ArrayLike = 0,
-        alive: Any = None,
-        **unknown: Any,
-    ) -> tuple[jax.Array, Any]:
-        weights, size = state.weights, state.weights.size
-        losses = jnp.atleast_1d(_as_array(losses)).astype(weights.dtype)
-        arms = _checked_arms(arms, losses, size)
-        losses = losses - baseline if loss_bound is None else in_units(losses, loss_bound) + 0.5
-        # Under a traced num_observed, fmgd pads `arms` with K, which matches no arm.
-        hits = arms[:, None] == jnp.arange(size)[None]
-        others = (jnp.sum(arms < size) - 1) / max(size - 1, 1)
-        feedback = Feedback(
-            losses=jnp.sum(jnp.where(hits, losses[:, None], 0), axis=0),
-            observed=jnp.any(hits, axis=0),
-            chance=weights + (1 - weights) * others.astype(weights.dtype),
-            alive=_mask(alive, weights),
-            key=key,
-        )
-        state = _tree.cast_like(learn(feedback, state), state)
-        return state.weights, state
-
-    return BanditLearner(_init(begin), update)
-
-
-def _checked_arms(arms: Any, losses: jax.Array, size: int) -> jax.Array:
-    if arms is None:
-        raise TypeError(
-            "A bandit learner needs arms, but got None. Call update(losses, state, "
-            "arms=arms, key=key), with one loss for each observed arm."
-        )
-    array = jnp.atleast_1d(_as_array(arms))
-    valid = array.shape == losses.shape == (array.size,) and array.dtype.kind in "iu"
-    if valid and not _checks.is_traced(arms):
-        valid = len(set(np.ravel(arms).tolist()) & set(range(size))) == array.size
-    if not valid:
+def for_each_expert(name: str, values: Any, weights: jax.Array) -> jax.Array:
+    """Checks that there is one of `values` for each expert."""
+    array = as_array(values)
+    if array.shape != weights.shape:
+        remedy = ", or use a bandit learner such as meta.gbpa()" if name == "losses" else ""
         raise ValueError(
-            f"arms is {arms}, for losses of shape {losses.shape}. Pass one distinct "
-            f"index from 0 to {size - 1} for each loss."
+            f"{name} has shape {array.shape}, but the weights have {weights.shape}. Pass one "
+            f"entry for each expert{remedy}."
         )
     return array
+
+
+def as_mask(alive: Any, weights: jax.Array) -> jax.Array:
+    """`alive` as an array. By default, everyone is."""
+    if alive is None:
+        return jnp.ones(weights.shape, bool)
+    return jnp.broadcast_to(as_array(alive).astype(bool), weights.shape)
+
+
+def checked_init(begin: Callable[[jax.Array], Any]) -> Callable[[Any], Any]:
+    """An `init` that checks the prior and passes it to `begin`."""
+    return lambda prior: _tree.fresh(begin(as_prior(prior)))
 
 
 def in_units(losses: jax.Array, loss_bound: ArrayLike | None) -> jax.Array:
@@ -178,7 +106,7 @@ def log_count(prior: jax.Array) -> jax.Array:
     return jnp.log(jnp.maximum(jnp.sum(prior > 0), 2).astype(prior.dtype))
 
 
-def lag(total_losses: jax.Array, prior: jax.Array, alive: jax.Array) -> jax.Array:
+def excess_losses(total_losses: jax.Array, prior: jax.Array, alive: jax.Array) -> jax.Array:
     """Total losses less the leader's, which keeps their digits on a long stream."""
     running = alive & (prior > 0)
     return total_losses - jnp.min(total_losses, where=running, initial=jnp.inf)

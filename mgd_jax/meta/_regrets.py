@@ -32,6 +32,22 @@ class Regrets(NamedTuple):
         shrink = _tree.ratio(self.span, span)
         return Regrets(span, self.gain * shrink, self.variance * shrink**2)
 
+    def admit(self, asleep: jax.Array | None, weights: jax.Array) -> "Regrets":
+        """Gives those who have only ever slept the others' mean range and variance.
+
+        A range of their own would be their first |r|, and a small one would set a huge rate.
+        """
+        if asleep is None:
+            return self
+        new = asleep & (self.gain == 0)
+        others = jnp.where(new, 0, weights)
+
+        def filled(values: jax.Array) -> jax.Array:
+            mean = _tree.ratio(jnp.sum(others * values), jnp.sum(others))
+            return jnp.where(new, jnp.maximum(values, mean), values)
+
+        return Regrets(filled(self.span), self.gain, filled(self.variance))
+
     def add(self, regrets: jax.Array) -> "Regrets":
         """The sums after one more round, whose regrets are within the range."""
         scaled = _tree.ratio(regrets, self.span)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from mgd_jax import _tree
-from mgd_jax.meta._base import MetaLearner, full_information, instant_regrets, lag, log_count, weigh
+from mgd_jax.meta._base import MetaLearner, excess_losses, log_count, weigh
+from mgd_jax.meta._full_information import Round, full_information
 
 
 class AdaHedgeState(NamedTuple):
@@ -58,13 +59,13 @@ def adahedge() -> MetaLearner:
     def begin(prior: jax.Array) -> AdaHedgeState:
         return AdaHedgeState(prior, prior, jnp.zeros_like(prior), jnp.zeros_like(prior[0]))
 
-    def learn(losses: jax.Array, state: AdaHedgeState, alive: jax.Array) -> AdaHedgeState:
+    def learn(heard: Round, state: AdaHedgeState) -> AdaHedgeState:
         log_size = log_count(state.prior)
-        regrets = instant_regrets(losses, state.weights)
+        regrets = heard.regrets
         gap = state.mixability_gap
-        gap += _gap(regrets, state, gap / log_size, alive)
-        lags = lag(state.lags - regrets, state.prior, alive)
-        weights = weigh(state.prior, _scores(lags, gap / log_size), alive)
+        gap += _gap(regrets, state, gap / log_size, heard.alive)
+        lags = excess_losses(state.lags - regrets, state.prior, heard.alive)
+        weights = weigh(state.prior, _scores(lags, gap / log_size), heard.alive)
         return AdaHedgeState(weights, state.prior, lags, gap)
 
     return full_information(begin, learn)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from mgd_jax import _tree
-from mgd_jax.meta._base import MetaLearner, full_information, instant_regrets, log_count, weigh
+from mgd_jax.meta._base import MetaLearner, log_count, weigh
+from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._regrets import Regrets
 
 
@@ -37,13 +38,13 @@ def boa() -> MetaLearner:
     def begin(prior: jax.Array) -> BOAState:
         return BOAState(prior, prior, Regrets.zeros(prior))
 
-    def learn(losses: jax.Array, state: BOAState, alive: jax.Array) -> BOAState:
-        instant = instant_regrets(losses, state.weights)
-        sums = state.regrets.widen(jnp.abs(instant)).add(instant)
+    def learn(heard: Round, state: BOAState) -> BOAState:
+        instant = heard.regrets
+        sums = state.regrets.admit(heard.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
         log_size = log_count(state.prior)
         rate = jax.lax.rsqrt(jnp.maximum(sums.variance / log_size, 4))  # ηE
         sums = sums._replace(gain=sums.gain - rate * _tree.ratio(instant, sums.span) ** 2)
-        log_gain = rate * sums.gain + jnp.log(rate) - sums.log_span(alive)
-        return BOAState(weigh(state.prior, log_gain, alive), state.prior, sums)
+        log_gain = rate * sums.gain + jnp.log(rate) - sums.log_span(heard.alive)
+        return BOAState(weigh(state.prior, log_gain, heard.alive), state.prior, sums)
 
     return full_information(begin, learn)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks
-from mgd_jax._optimizer import LearningRate, rate_at, schedule_clock, tick
-from mgd_jax.meta._base import MetaLearner, full_information, in_units, lag
+from mgd_jax._optimizer import rate_at, schedule_clock, tick
+from mgd_jax._types import LearningRate
+from mgd_jax.meta._base import MetaLearner, excess_losses, in_units
+from mgd_jax.meta._full_information import Round, full_information
 
 
 class FixedShareState(NamedTuple):
@@ -46,13 +48,13 @@ def fixed_share(
     def begin(prior: jax.Array) -> FixedShareState:
         return FixedShareState(prior, prior, jnp.log(prior), schedule_clock(learning_rate))
 
-    def learn(losses: jax.Array, state: FixedShareState, alive: jax.Array) -> FixedShareState:
-        losses = lag(in_units(losses, loss_bound), state.prior, alive)
+    def learn(heard: Round, state: FixedShareState) -> FixedShareState:
+        losses = excess_losses(in_units(heard.losses, loss_bound), state.prior, heard.alive)
         scores = state.log_weights - rate_at(learning_rate, state.rounds) * losses
-        hedged = jax.nn.log_softmax(scores, where=alive)
-        returned = jax.nn.log_softmax(jnp.log(state.prior), where=alive)
+        hedged = jax.nn.log_softmax(scores, where=heard.alive)
+        returned = jax.nn.log_softmax(jnp.log(state.prior), where=heard.alive)
         mixed = jnp.logaddexp(jnp.log1p(jnp.negative(share)) + hedged, jnp.log(share) + returned)
         rounds = tick(state.rounds)
         return FixedShareState(jax.nn.softmax(mixed), state.prior, mixed, rounds)
 
-    return full_information(begin, learn)
+    return full_information(begin, learn, learning_rate, share, loss_bound, forgives=True)

@@ -9,9 +9,11 @@ import optax
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _solvers, _tree
-from mgd_jax._optimizer import LearningRate, rate_at
+from mgd_jax._optimizer import rate_at
 from mgd_jax._square_sum import SquareSum
-from mgd_jax.meta._base import BanditLearner, Feedback, bandit, lag, weigh
+from mgd_jax._types import LearningRate
+from mgd_jax.meta._bandit import Feedback, bandit
+from mgd_jax.meta._base import BanditLearner, excess_losses, weigh
 
 
 class GBPAState(NamedTuple):
@@ -49,7 +51,7 @@ def _normalized(
     order, running = _order(alpha, prior.dtype), alive & (prior > 0)
     base = jnp.where(running, prior, 1)
     handicap = (jax.lax.rsqrt(base) if half else jnp.expm1(-order * jnp.log(base))) / order
-    behind = lag(scores / jnp.asarray(alpha, prior.dtype) + handicap, prior, alive)
+    behind = excess_losses(scores / jnp.asarray(alpha, prior.dtype) + handicap, prior, alive)
     behind = jnp.where(running, jnp.minimum(behind, jnp.finfo(prior.dtype).max), 0)
 
     def weights_at(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -64,7 +66,7 @@ def _normalized(
         return shift + mass * jnp.expm1(order * jnp.log(mass)) / order / jnp.sum(weights / base)
 
     tolerance = float(jnp.finfo(prior.dtype).eps) ** 0.5
-    weights = weights_at(_solvers.climb(newton, jnp.zeros_like(order), tolerance))[0]
+    weights = weights_at(_solvers.monotone_newton(newton, jnp.zeros_like(order), tolerance))[0]
     return weights / jnp.sum(weights)
 
 
@@ -121,9 +123,11 @@ def gbpa(
             log_weights = jnp.log(jnp.where(state.weights > 0, state.weights, 1))
             local_norm = _tree.norm(estimates * jnp.exp((1 - alpha / 2) * log_weights))
             state = state._replace(penalty=state.penalty.add(local_norm))
-        totals = state.loss_estimates + estimates
+        # An arm that is not alive keeps pace with the mixture, in case it comes back.
+        mixture = jnp.sum(state.weights * estimates)
+        totals = state.loss_estimates + jnp.where(feedback.alive, estimates, mixture)
         state = state._replace(loss_estimates=totals, rounds=optax.safe_increment(state.rounds))
-        scores = rate(state) * lag(totals, state.prior, feedback.alive)
+        scores = rate(state) * excess_losses(totals, state.prior, feedback.alive)
         weights = tsallis_weights(scores.astype(totals.dtype), state.prior, alpha, feedback.alive)
         if fits_rate:
             # These losses have either sign, so a tiny p could throw its arm to the top.
@@ -133,7 +137,10 @@ def gbpa(
             )
         return state._replace(weights=weights)
 
-    return bandit(begin, learn, loss_bound)
+    def usual_loss(state: GBPAState) -> jax.Array:
+        return jnp.sum(state.weights * state.loss_estimates) / jnp.maximum(state.rounds, 1)
+
+    return bandit(begin, learn, usual_loss, alpha, learning_rate, loss_bound=loss_bound)
 
 
 def exp3(

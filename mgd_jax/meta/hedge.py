@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks
-from mgd_jax._optimizer import LearningRate, rate_at, schedule_clock, tick
-from mgd_jax.meta._base import MetaLearner, full_information, in_units, lag, weigh
+from mgd_jax._optimizer import rate_at, schedule_clock, tick
+from mgd_jax._types import LearningRate
+from mgd_jax.meta._base import MetaLearner, excess_losses, in_units, weigh
+from mgd_jax.meta._full_information import Round, full_information
 
 
 class HedgeState(NamedTuple):
@@ -43,9 +45,11 @@ def hedge(learning_rate: LearningRate, loss_bound: ArrayLike | None = None) -> M
     def begin(prior: jax.Array) -> HedgeState:
         return HedgeState(prior, prior, jnp.zeros_like(prior), schedule_clock(learning_rate))
 
-    def learn(losses: jax.Array, state: HedgeState, alive: jax.Array) -> HedgeState:
-        lags = lag(state.lags + in_units(losses, loss_bound), state.prior, alive)
-        weights = weigh(state.prior, -rate_at(learning_rate, state.rounds) * lags, alive)
+    def learn(heard: Round, state: HedgeState) -> HedgeState:
+        lags = excess_losses(
+            state.lags + in_units(heard.losses, loss_bound), state.prior, heard.alive
+        )
+        weights = weigh(state.prior, -rate_at(learning_rate, state.rounds) * lags, heard.alive)
         return HedgeState(weights, state.prior, lags, tick(state.rounds))
 
-    return full_information(begin, learn)
+    return full_information(begin, learn, learning_rate, loss_bound)

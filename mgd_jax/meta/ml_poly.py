@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax.meta._base import MetaLearner, full_information, instant_regrets, weigh
+from mgd_jax.meta._base import MetaLearner, weigh
+from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._regrets import Regrets
 
 
@@ -34,14 +35,14 @@ def ml_poly() -> MetaLearner:
     def begin(prior: jax.Array) -> MLPolyState:
         return MLPolyState(prior, prior, Regrets.zeros(prior))
 
-    def learn(losses: jax.Array, state: MLPolyState, alive: jax.Array) -> MLPolyState:
-        instant = instant_regrets(losses, state.weights)
-        sums = state.regrets.widen(jnp.abs(instant)).add(instant)
+    def learn(heard: Round, state: MLPolyState) -> MLPolyState:
+        instant = heard.regrets
+        sums = state.regrets.admit(heard.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
         # Written so that a NaN counts as ahead, and is seen.
-        ahead = alive & (state.prior > 0) & ~(sums.gain <= 0)
+        ahead = heard.alive & (state.prior > 0) & ~(sums.gain <= 0)
         lead = jnp.where(ahead, sums.gain, 1) / (1 + sums.variance)
         log_gain = jnp.where(ahead, jnp.log(lead) - sums.log_span(ahead), -jnp.inf)
-        weights = weigh(state.prior, jnp.where(jnp.any(ahead), log_gain, 0), alive)
+        weights = weigh(state.prior, jnp.where(jnp.any(ahead), log_gain, 0), heard.alive)
         return MLPolyState(weights, state.prior, sums)
 
     return full_information(begin, learn)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from mgd_jax import _tree
 from mgd_jax._square_sum import SquareSum
-from mgd_jax.meta._base import MetaLearner, full_information, instant_regrets, weigh
+from mgd_jax.meta._base import MetaLearner, weigh
+from mgd_jax.meta._full_information import Round, full_information
 
 
 class ScaledHedgeState(NamedTuple):
@@ -39,11 +40,13 @@ def scaled_hedge() -> MetaLearner:
         variance = SquareSum.zeros(prior.dtype, prior.shape)
         return ScaledHedgeState(prior, prior, jnp.zeros_like(prior), variance)
 
-    def learn(losses: jax.Array, state: ScaledHedgeState, alive: jax.Array) -> ScaledHedgeState:
-        instant = instant_regrets(losses, state.weights)
+    def learn(heard: Round, state: ScaledHedgeState) -> ScaledHedgeState:
+        instant = heard.regrets
         variance = state.variance.add(instant)
         shock = jnp.maximum(_tree.ratio(-instant, 4 * state.variance.root()), 1)
         scores = state.scores + _tree.ratio(instant, variance.root()) - jnp.log(shock)
-        return ScaledHedgeState(weigh(state.prior, scores, alive), state.prior, scores, variance)
+        return ScaledHedgeState(
+            weigh(state.prior, scores, heard.alive), state.prior, scores, variance
+        )
 
     return full_information(begin, learn)

@@ -10,8 +10,10 @@ from jax.scipy.special import erf, erfc
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
-from mgd_jax._optimizer import LearningRate, rate_at, schedule_clock, tick
-from mgd_jax.meta._base import MetaLearner, full_information, in_units, instant_regrets, weigh
+from mgd_jax._optimizer import rate_at, schedule_clock, tick
+from mgd_jax._types import LearningRate
+from mgd_jax.meta._base import MetaLearner, in_units, weigh
+from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._regrets import Regrets
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -110,18 +112,18 @@ def squint(
         sums = sums if finds_range else sums.widen(jnp.ones_like(prior))
         return SquintState(prior, prior, sums, schedule_clock(learning_rate))
 
-    def learn(losses: jax.Array, state: SquintState, alive: jax.Array) -> SquintState:
-        instant = instant_regrets(in_units(losses, loss_bound), state.weights)
+    def learn(heard: Round, state: SquintState) -> SquintState:
+        instant = in_units(heard.regrets, loss_bound)
         sums = state.regrets
         if finds_range:
-            instant, sums = _within_range(instant, state, alive)
+            instant, sums = _within_range(instant, state, heard.alive)
         sums = sums.add(instant)
         if learning_rate is None:
-            log_gain = log_evidence(sums.gain, sums.variance) - sums.log_span(alive)
+            log_gain = log_evidence(sums.gain, sums.variance) - sums.log_span(heard.alive)
         else:
             rate = rate_at(learning_rate, state.rounds)
             log_gain = rate * sums.gain - rate**2 * sums.variance
-        weights = weigh(state.prior, log_gain, alive)
+        weights = weigh(state.prior, log_gain, heard.alive)
         return SquintState(weights, state.prior, sums, tick(state.rounds))
 
-    return full_information(begin, learn)
+    return full_information(begin, learn, learning_rate, loss_bound)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from mgd_jax import _checks, _tree
 from mgd_jax._square_sum import SquareSum
-from mgd_jax.meta._base import BanditLearner, Feedback, bandit, weigh
+from mgd_jax.meta._bandit import Feedback, bandit
+from mgd_jax.meta._base import BanditLearner, weigh
 
 _DRAWS = 8
 
@@ -63,4 +64,4 @@ def thompson() -> BanditLearner:
         weights += _tree.nan_unless_finite(means)
         return ThompsonState(weights, state.prior, observations, means, deviations)
 
-    return bandit(begin, learn)
+    return bandit(begin, learn, lambda state: jnp.sum(state.weights * state.mean_losses))

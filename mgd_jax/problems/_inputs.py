@@ -1,5 +1,6 @@
 """Turns the arrays, lists and frames that users bring into checked JAX arrays."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -42,6 +43,20 @@ def _refuse_missing(name: str, missing: np.ndarray) -> None:
         )
 
 
+def _warn_of_rounding(name: str, columns: np.ndarray, dtype: np.dtype) -> None:
+    """Warns of a column, such as a timestamp, whose differences lie in the digits that are lost."""
+    errors, spreads = (columns.astype(dtype) - columns).std(axis=0), columns.std(axis=0)
+    constant = spreads <= 1e-12 * np.abs(columns).max(axis=0)
+    blurred = np.flatnonzero((errors > spreads / 100) & ~constant)
+    if blurred.size:
+        warnings.warn(
+            f"Column {blurred[0]} of {name} varies so little beside its size that rounding it to "
+            f"{dtype} blurs it. Subtract its mean, or enable jax_enable_x64.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
 def table(name: str, values: Any) -> jax.Array:
     """A finite float matrix with a row for each round. A vector becomes one column."""
     array = _as_numbers(name, values)
@@ -53,6 +68,8 @@ def table(name: str, values: Any) -> jax.Array:
     dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(array.dtype, jnp.float32))
     if not _checks.is_traced(array):
         _refuse_missing(name, ~(np.abs(np.asarray(array, float)) <= np.finfo(dtype).max))
+        if isinstance(array, np.ndarray) and array.dtype != dtype:
+            _warn_of_rounding(name, array.reshape(len(array), -1).astype(float), dtype)
     return jnp.asarray(array.reshape(len(array), -1), dtype)
 
 

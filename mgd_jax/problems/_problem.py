@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mgd_jax import _checks
-from mgd_jax._static import Same
+from mgd_jax._compiling import is_stock
 from mgd_jax._tree import Tree
 from mgd_jax.domains._base import Domain
-from mgd_jax.domains._custom import as_convex_set
+from mgd_jax.domains._custom import Custom, as_convex_set
 
 
 def _is_nested_list(node: Any) -> bool:
@@ -60,7 +60,7 @@ class Problem:
     data: Tree
     start: Tree
     domain: Domain
-    optima: Tree = None
+    optima: Tree | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
@@ -84,13 +84,18 @@ class Problem:
     def tree_flatten(self) -> tuple[Any, Any]:
         # A user's domain may be a plain object, which only the static part can hold.
         if jax.tree_util.all_leaves([self.domain]):
-            return (self.data, self.start, None, self.optima), (self.loss, Same(self.domain))
+            return (self.data, self.start, None, self.optima), (self.loss, Custom(self.domain))
         return (self.data, self.start, self.domain, self.optima), (self.loss, None)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Problem":
         (loss, plain), (data, start, domain, optima) = static, children
         problem = object.__new__(cls)  # JAX passes placeholders that fail the checks.
-        domain = domain if plain is None else plain.value
+        domain = domain if plain is None else plain.domain
         vars(problem).update(loss=loss, data=data, start=start, domain=domain, optima=optima)
         return problem
+
+
+def is_stock_problem(problem: Problem) -> bool:
+    """Whether it runs no code of a user's. Its arrays are arguments, so they may be anything."""
+    return is_stock(problem.loss, type(problem.domain))

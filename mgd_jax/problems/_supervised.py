@@ -1,5 +1,6 @@
 """Problems on a user's own data."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mgd_jax import _checks
+from mgd_jax._compiling import stock
+from mgd_jax._types import Values
 from mgd_jax.domains import Domain, simplex
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems import _inputs
@@ -15,26 +18,35 @@ from mgd_jax.problems._problem import Problem
 Example = tuple[jax.Array, jax.Array]
 
 
+def _predict(features: jax.Array, params: jax.Array) -> jax.Array:
+    """⟨w, x⟩. By default, an accelerator would keep only three digits of each factor."""
+    return jnp.matmul(features, params, precision="highest")
+
+
+@stock
 def squared_loss(params: jax.Array, example: Example) -> jax.Array:
     """(⟨w, x⟩ − y)²."""
     features, target = example
-    return (features @ params - target) ** 2
+    return (_predict(features, params) - target) ** 2
 
 
+@stock
 def _logistic_loss(params: jax.Array, example: Example) -> jax.Array:
     features, sign = example
-    return jax.nn.softplus(-sign * (features @ params))
+    return jax.nn.softplus(-sign * _predict(features, params))
 
 
+@stock
 def _softmax_loss(params: jax.Array, example: Example) -> jax.Array:
     features, label = example
-    scores = jax.nn.log_softmax(features @ params)
+    scores = jax.nn.log_softmax(_predict(features, params))
     loss = -jnp.sum(scores, where=jnp.arange(scores.size) == label)
     return jnp.where(label < scores.size, loss, jnp.nan)  # A traced label of no class.
 
 
+@stock
 def _log_loss(params: jax.Array, relatives: jax.Array) -> jax.Array:
-    return -jnp.log(relatives @ params)
+    return -jnp.log(_predict(relatives, params))
 
 
 def nearest_to_origin(domain: Domain, shape: tuple[int, ...], dtype: Any) -> jax.Array:
@@ -42,7 +54,7 @@ def nearest_to_origin(domain: Domain, shape: tuple[int, ...], dtype: Any) -> jax
     return as_convex_set(domain).project(jnp.zeros(shape, dtype))
 
 
-def regression(features: Any, targets: Any, domain: Domain) -> Problem:
+def regression(features: Values, targets: Values, domain: Domain) -> Problem:
     """Linear regression with the loss (⟨w, x⟩ − y)², a row a round.
 
     It starts at the domain's point nearest to 0. For an intercept, add a column of ones.
@@ -63,7 +75,9 @@ def regression(features: Any, targets: Any, domain: Domain) -> Problem:
     return Problem(squared_loss, (features, targets.astype(features.dtype)), start, domain)
 
 
-def classification(features: Any, labels: Any, domain: Domain, *, classes: Any = None) -> Problem:
+def classification(
+    features: Values, labels: Values, domain: Domain, *, classes: Values | None = None
+) -> Problem:
     """Linear classification with the logistic loss, a row a round.
 
     For two classes the params are a vector w, the loss is log(1 + exp(−y⟨w, x⟩)), and
@@ -92,14 +106,26 @@ def classification(features: Any, labels: Any, domain: Domain, *, classes: Any =
     return Problem(_logistic_loss, (features, signs), start, domain)
 
 
-def portfolio(price_relatives: Any) -> Problem:
+def _look_like_prices(table: np.ndarray) -> bool:
+    """Relatives lie around 1 and jump about. Prices have any level, and wander in small steps."""
+    if np.median(table) > 2:
+        return True
+    steps = np.diff(table, axis=0)
+    moving = np.count_nonzero(steps, axis=0) > len(table) / 2
+    if len(table) < 30 or not moving.any():
+        return False
+    # Independent rows give a ratio of 2, and a random walk of 30 steps about 0.2.
+    return bool(np.median(steps.var(axis=0)[moving] / table.var(axis=0)[moving]) < 0.5)
+
+
+def portfolio(price_relatives: Values) -> Problem:
     """Portfolio selection on the simplex, from equal shares.
 
     A round's loss is −log⟨x, relatives⟩, so the final wealth is exp(−total loss).
 
     Args:
         price_relatives: A row for each period and a column for each asset, holding its
-            closing price divided by the one before.
+            closing price divided by the one before. It warns if they look like prices.
 
     Example:
         >>> problem = problems.portfolio([[1.0, 2.0], [1.0, 0.5]])
@@ -116,6 +142,13 @@ def portfolio(price_relatives: Any) -> Problem:
                 f"price_relatives has {known[row].min():g} in row {row} (counted from 0). "
                 "A relative is a price divided by the one before, so none is negative "
                 "and a row is not all 0. If these are returns, add 1."
+            )
+        if _look_like_prices(known):
+            warnings.warn(
+                "price_relatives looks like prices, not like each price divided by the one before, "
+                "so the wealth would mean nothing. Pass prices[1:] / prices[:-1].",
+                RuntimeWarning,
+                stacklevel=2,
             )
     start = nearest_to_origin(simplex(), relatives.shape[1:], relatives.dtype)
     return Problem(_log_loss, relatives, start, simplex())

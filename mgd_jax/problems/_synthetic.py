@@ -1,12 +1,12 @@
 """Problems drawn from a random key."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks
+from mgd_jax import _checks, _tree
+from mgd_jax._compiling import stock
+from mgd_jax._types import KeyLike
 from mgd_jax.domains import Domain
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems._problem import Problem
@@ -27,7 +27,7 @@ def _noisy_linear(
 
 
 def synthetic_regression(
-    key: Any, domain: Domain, rounds: int = 10_000, dimension: int = 20
+    key: KeyLike, domain: Domain, rounds: int = 10_000, dimension: int = 20
 ) -> Problem:
     """The paper's experiment: linear regression with the squared loss.
 
@@ -51,7 +51,7 @@ def synthetic_regression(
 
 
 def drifting_regression(
-    key: Any,
+    key: KeyLike,
     domain: Domain,
     rounds: int = 10_000,
     dimension: int = 20,
@@ -88,12 +88,13 @@ def drifting_regression(
     return Problem(squared_loss, data, start, domain, optima)
 
 
+@stock
 def _linear_loss(params: jax.Array, gradient: jax.Array) -> jax.Array:
-    return gradient @ params
+    return _tree.dot(gradient, params)
 
 
 def lower_bound(
-    key: Any,
+    key: KeyLike,
     domain: Domain,
     rounds: int = 10_000,
     dimension: int = 20,

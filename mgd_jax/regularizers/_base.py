@@ -54,7 +54,7 @@ class MirrorMap(Regularizer, abc.ABC):
         """Whether gradients are measured in ℓ∞ rather than ℓ₂."""
         return False
 
-    def stride(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
+    def rate_scale(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
         """√(ρD), with ρ the strong convexity and D about the largest divergence.
 
         It reads `start` through a few norms that no hyperparameter of φ enters, so a

@@ -28,7 +28,7 @@ class Separable(MirrorMap):
         """The x with f′(x) = dual, and its derivative with respect to `dual`."""
 
     @abc.abstractmethod
-    def gap(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def scalar_divergence(self, x: jax.Array, y: jax.Array) -> jax.Array:
         """The divergence of f."""
 
     @abc.abstractmethod
@@ -36,7 +36,7 @@ class Separable(MirrorMap):
         """A u just past the root of u + weight·inverse(u) = theta."""
 
     def divergence(self, x: Tree, y: Tree) -> jax.Array:
-        return _tree.total(jax.tree.map(self.gap, _tree.widen(x), _tree.widen(y)))
+        return _tree.total(jax.tree.map(self.scalar_divergence, _tree.widen(x), _tree.widen(y)))
 
     def to_dual(self, x: Tree) -> Tree:
         return jax.tree.map(self.slope, _tree.widen(x))
@@ -48,7 +48,7 @@ class Separable(MirrorMap):
     def uses_max_norm(self, domain: ConvexSet) -> bool:
         return isinstance(domain, MassBounded)
 
-    def pulled(self, theta: Tree, center: Tree, weight: jax.Array) -> Tree:
+    def proximal_dual(self, theta: Tree, center: Tree, weight: jax.Array) -> Tree:
         """∇φ at the x that minimizes φ(x) − ⟨theta, x⟩ + weight/2·‖x − center‖²."""
 
         def solve(target: jax.Array) -> jax.Array:
@@ -67,7 +67,7 @@ class Separable(MirrorMap):
         return jax.tree.map(solve, optax.tree.add_scale(theta, weight, center))
 
     def dual_on_ball(self, theta: Tree, ball: L2Ball) -> Tree:
-        """∇φ at the projection on a ball: `pulled`, with the weight set by the radius."""
+        """∇φ at the projection on a ball: `proximal_dual`, with the weight set by the radius."""
         radius, center = ball.radius_for(theta), ball.center_for(theta)
         tolerance = float(jnp.finfo(radius.dtype).eps) ** 0.5 / 2
 
@@ -75,7 +75,7 @@ class Separable(MirrorMap):
 
         def newton(weight: jax.Array) -> tuple[jax.Array, jax.Array]:
             """A step on radius/‖x − center‖ = 1, which is nearly linear in the weight."""
-            dual = self.pulled(theta, center, weight)
+            dual = self.proximal_dual(theta, center, weight)
             offset = optax.tree.sub(self.from_dual(dual), center)
             offset = optax.tree.scale(1 / radius, offset)
 
@@ -96,7 +96,7 @@ class Separable(MirrorMap):
 
         # From this weight on every coordinate is within the radius, so none overflows.
         lowest = _tree.norm(jax.tree.map(overshoot, theta, center)) / radius
-        return self.pulled(theta, center, _solvers.bracketed(newton, lowest))
+        return self.proximal_dual(theta, center, _solvers.safeguarded_newton(newton, lowest))
 
     def on_box(self, theta: Tree, lower: Tree, upper: Tree) -> Tree:
         """The projection on a box, which clips each coordinate."""
@@ -111,6 +111,6 @@ class Separable(MirrorMap):
         """The projection on a user's domain."""
 
         def proximal(center: Tree, weight: jax.Array) -> Tree:
-            return self.from_dual(self.pulled(theta, center, weight))
+            return self.from_dual(self.proximal_dual(theta, center, weight))
 
         return domain.minimize(proximal, optax.tree.zeros_like(theta))

@@ -8,6 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _solvers, _tree
+from mgd_jax._compiling import stock
 from mgd_jax._tree import Tree, pytree
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet, Domain
@@ -17,6 +18,7 @@ from mgd_jax.domains._simplex import L1Ball, MassBounded, Simplex, signed_unless
 from mgd_jax.regularizers._separable import Separable
 
 
+@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Hypentropy(Separable):
@@ -43,7 +45,7 @@ class Hypentropy(Separable):
         sinh, beta = grown * (1 + shrunk) / 2, self._beta(dual)
         return beta * sign * sinh, beta * (sinh + shrunk)
 
-    def gap(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def scalar_divergence(self, x: jax.Array, y: jax.Array) -> jax.Array:
         beta = self._beta(x)
         lengths = jnp.hypot(x, beta) + jnp.hypot(y, beta)
         return x * (self.slope(x) - self.slope(y)) - (x - y) * (x + y) / lengths
@@ -59,7 +61,10 @@ class Hypentropy(Separable):
         return _tree.total(jax.tree.map(lambda v: v * self.slope(v) - jnp.hypot(v, beta), x))
 
     def to_primal(self, theta: Tree, domain: Domain) -> Tree:
-        return self._project(_tree.widen(theta), as_convex_set(domain))
+        theta, convex_set = _tree.widen(theta), as_convex_set(domain)
+        if isinstance(convex_set, Custom):
+            return self.on_custom(theta, convex_set)
+        return self._project(theta, convex_set)
 
     @jax.jit
     def _project(self, theta: Tree, domain: ConvexSet) -> Tree:
@@ -74,11 +79,9 @@ class Hypentropy(Separable):
                 return signed_unless(_tree.l1_norm(free) <= mass, free, sizes)
             case L2Ball() as sphere:
                 return self.from_dual(self.dual_on_ball(theta, sphere))
-            case Box() as box:
+            case box:
+                assert isinstance(box, Box)
                 return self.on_box(theta, *box.sides(theta))
-            case custom:
-                assert isinstance(custom, Custom)
-                return self.on_custom(theta, custom)
 
     def _on_simplex(self, theta: Tree, mass: jax.Array) -> Tree:
         """x = max(β·sinh(θ − λ), 0), with λ such that Σx = mass.
@@ -102,7 +105,7 @@ class Hypentropy(Separable):
             wide = jnp.hypot(half, jnp.sqrt(constant)) + jnp.abs(half)
             return jnp.where(half > 0, constant / wide, wide)
 
-        level = -_solvers.climb(lambda low: -solve_on_support(-low), -jnp.expm1(highest))
+        level = -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -jnp.expm1(highest))
 
         def coordinate(u: jax.Array) -> jax.Array:
             x = beta / 2 * (level - u) * (1 / (1 + u) + 1 / (1 + level))
@@ -110,18 +113,20 @@ class Hypentropy(Separable):
 
         return jax.tree.map(coordinate, depth)
 
-    def stride(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
+    def rate_scale(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
         beta, size = self._beta(start), _tree.size(start)
         extent, zero = domain.extent(start), jnp.zeros_like(beta)
         if not isinstance(domain, MassBounded):
             # The divergence is largest for a move spread over every coordinate.
-            largest = size * self.gap(domain.reach(start) / size**0.5, zero)
+            largest = size * self.scalar_divergence(domain.reach(start) / size**0.5, zero)
             return _tree.root(largest / jnp.hypot(extent, beta))
         # One coordinate takes all the mass, and the rest, none above `top`, drop to 0.
         top = _tree.max_norm(start)
         lowest = _tree.smallest(start) if isinstance(domain, Simplex) else -top
-        emptied = _tree.ratio(_tree.l1_norm(start), top) * self.gap(zero, top)
-        largest = self.gap(extent, lowest) - self.gap(zero, lowest) + emptied
+        emptied = _tree.ratio(_tree.l1_norm(start), top) * self.scalar_divergence(zero, top)
+        largest = (
+            self.scalar_divergence(extent, lowest) - self.scalar_divergence(zero, lowest) + emptied
+        )
         return _tree.root(jnp.maximum(largest, 0) / (extent + beta * size))
 
 

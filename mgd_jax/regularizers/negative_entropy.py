@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.special import kl_div, xlogy
 
 from mgd_jax import _checks, _tree
+from mgd_jax._compiling import stock
 from mgd_jax._tree import Tree, pytree
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet, Domain
@@ -18,6 +19,7 @@ from mgd_jax.domains._simplex import L1Ball, MassBounded
 from mgd_jax.regularizers._separable import Separable
 
 
+@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class NegativeEntropy(Separable):
@@ -35,7 +37,7 @@ class NegativeEntropy(Separable):
         x = jnp.exp(dual - 1)
         return x, x
 
-    def gap(self, x: jax.Array, y: jax.Array) -> jax.Array:
+    def scalar_divergence(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return kl_div(x, y)
 
     def overestimate(self, theta: jax.Array, weight: jax.Array) -> jax.Array:
@@ -70,8 +72,14 @@ class NegativeEntropy(Separable):
         self.check(convex_set)
         return self.mirror(_tree.widen(theta), convex_set)[0]
 
-    @jax.jit
     def mirror(self, theta: Tree, domain: ConvexSet) -> tuple[Tree, Tree]:
+        if not isinstance(domain, Custom):
+            return self._mirror(theta, domain)
+        point = jax.tree.map(jax.nn.relu, self.on_custom(theta, domain))
+        return point, jax.tree.map(lambda x, t: jnp.where(x > 0, self.slope(x), t), point, theta)
+
+    @jax.jit
+    def _mirror(self, theta: Tree, domain: ConvexSet) -> tuple[Tree, Tree]:
         # The dual point never comes from the point, whose coordinates may underflow.
         match domain:
             case MassBounded():
@@ -88,15 +96,11 @@ class NegativeEntropy(Separable):
                 # After the exponential, since XLA's may turn a constant NaN into a number.
                 both = self.from_dual(dual), dual
                 return jax.tree.map(lambda leaf: jnp.where(reachable, leaf, jnp.nan), both)
-            case Box():
+            case _:
+                assert isinstance(domain, Box)
                 sides = domain.sides(theta)
                 dual = jax.tree.map(jnp.clip, theta, *map(self.to_dual, sides))
                 return self.on_box(theta, *sides), dual
-            case _:
-                assert isinstance(domain, Custom)
-                point = jax.tree.map(jax.nn.relu, self.on_custom(theta, domain))
-                dual = jax.tree.map(lambda x, t: jnp.where(x > 0, self.slope(x), t), point, theta)
-                return point, dual
 
     def _within_mass(self, theta: Tree, domain: MassBounded) -> tuple[Tree, Tree]:
         top = lax.stop_gradient(_tree.largest(theta))
@@ -110,14 +114,14 @@ class NegativeEntropy(Separable):
         point = jax.tree.map(lambda share: peak * share, shares)
         return point, jax.tree.map(lambda t: t - top + peak_dual, theta)
 
-    def stride(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
+    def rate_scale(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
         anchored = jax.tree.map(lambda x: jnp.where(x > 0, x, floor), start)
         least, extent = _tree.smallest(anchored), domain.extent(start)
         if isinstance(domain, MassBounded):
-            largest = self.gap(extent, least) - least + _tree.total(anchored)
+            largest = self.scalar_divergence(extent, least) - least + _tree.total(anchored)
         else:
             size = _tree.size(start)
-            largest = size * self.gap(least + domain.reach(start) / size**0.5, least)
+            largest = size * self.scalar_divergence(least + domain.reach(start) / size**0.5, least)
         return _tree.root(_tree.ratio(jnp.maximum(largest, 0), extent))
 
 

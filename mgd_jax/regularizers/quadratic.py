@@ -6,11 +6,13 @@ import jax
 import optax
 
 from mgd_jax import _tree
+from mgd_jax._compiling import stock
 from mgd_jax._tree import Tree, pytree
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.regularizers._base import MirrorMap
 
 
+@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Quadratic(MirrorMap):

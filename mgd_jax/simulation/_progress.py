@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from mgd_jax import _checks
+from mgd_jax import _checks, _programs
 
 
 def bar(total: int, unit: str) -> Any:
@@ -23,7 +23,8 @@ class RoundCounter:
     def tick(self, index: jax.Array) -> None:
         """Notes, from inside a scan, that the round numbered `index` is done."""
         due = (self._rounds - 1 - index) % max(self._rounds // 100, 1) == 0
-        jax.lax.cond(due, lambda: jax.debug.callback(self._show, index + 1), lambda: None)
+        show = _programs.reporting(lambda done: jax.debug.callback(self._show, done))
+        jax.lax.cond(due, show, lambda _: None, index + 1)
 
     def _show(self, done: jax.Array) -> None:
         # A compiled run can be called again, and each call gets a bar of its own.

@@ -3,11 +3,18 @@
 import jax
 import jax.numpy as jnp
 
+from mgd_jax import _tree
 from mgd_jax._tree import Tree
 from mgd_jax.problems import Problem
 from mgd_jax.problems._problem import as_arrays
-from mgd_jax.simulation.hindsight import best_in_hindsight, losses_at
+from mgd_jax.simulation._warning import warner
+from mgd_jax.simulation.hindsight import REMEDY, find_comparator
 from mgd_jax.simulation.simulate import Trace, check_problem
+
+_warn = warner(
+    "The final regret of {0:.6g} may be too low by as much as {1:.3g}, since best_in_hindsight "
+    "could not make sure of the best point. " + REMEDY
+)
 
 
 def _losses(trace: Trace, problem: Problem) -> jax.Array:
@@ -25,7 +32,8 @@ def _losses(trace: Trace, problem: Problem) -> jax.Array:
 def regret(trace: Trace, problem: Problem) -> jax.Array:
     """The cumulative regret after each round, against `best_in_hindsight`.
 
-    That one point is the best for the whole run, so early entries can be negative.
+    That one point is the best for the whole run, so early entries can be negative. It warns,
+    also under `jit` and `sweep`, if that point's loss is in doubt by over 1% of the last entry.
 
     Args:
         trace: What `simulate` returned. It may have leading axes from `vmap` or `sweep`,
@@ -37,8 +45,10 @@ def regret(trace: Trace, problem: Problem) -> jax.Array:
         >>> print(mgd_jax.regret(mgd_jax.simulate(optax.sgd(0.25), problem), problem))
         [1.   1.25]
     """
-    losses = _losses(trace, problem)
-    return _excess(losses, losses_at(problem, best_in_hindsight(problem).params))
+    losses, comparator = _losses(trace, problem), find_comparator(problem)
+    regrets, severity, least = _judge(losses, comparator.losses, comparator.error)
+    _warn(severity, least, comparator.error)
+    return regrets
 
 
 def dynamic_regret(trace: Trace, problem: Problem, comparators: Tree) -> jax.Array:
@@ -63,8 +73,20 @@ def dynamic_regret(trace: Trace, problem: Problem, comparators: Tree) -> jax.Arr
         raise ValueError(
             f"comparators has shapes {shapes}. Pass one point for each round, with shapes {wanted}."
         )
-    return _excess(losses, jax.vmap(problem.loss)(comparators, problem.data))
+    with jax.default_matmul_precision("highest"):
+        return _excess(losses, jax.vmap(problem.loss)(comparators, problem.data))
 
 
 def _excess(losses: jax.Array, reference: jax.Array) -> jax.Array:
     return jnp.cumsum(losses - jnp.broadcast_to(reference, losses.shape), axis=-1)
+
+
+@jax.jit
+def _judge(losses: jax.Array, reference: jax.Array, error: jax.Array) -> tuple[jax.Array, ...]:
+    """The regrets, `error` as a multiple of what they can bear, and the one that bears least."""
+    regrets = _excess(losses, reference)
+    finals, sizes = regrets[..., -1].ravel(), jnp.sum(jnp.abs(losses), axis=-1).ravel()
+    # A regret that is lost in the rounding of the losses themselves is plainly about 0.
+    bearable = jnp.abs(finals) / 100 + 100 * jnp.finfo(losses.dtype).eps * sizes
+    severities = jnp.nan_to_num(_tree.ratio(error, bearable, 2 * (error > 0)))
+    return regrets, jnp.max(severities), finals[jnp.argmax(severities)]

@@ -11,9 +11,12 @@ import numpy as np
 import optax
 
 from mgd_jax import _checks, _tree
+from mgd_jax._compiling import Compiled
+from mgd_jax._optimizer import traits_of
 from mgd_jax._tree import Tree
-from mgd_jax.experts._rules import as_transformation
+from mgd_jax.experts._rules import as_transformation, is_lookahead
 from mgd_jax.problems import Problem
+from mgd_jax.problems._problem import is_stock_problem
 from mgd_jax.simulation._progress import RoundCounter
 
 
@@ -30,7 +33,7 @@ class Trace(NamedTuple):
     losses: jax.Array
     params: Tree
     state: optax.OptState
-    records: Any
+    records: Tree
 
 
 def check_problem(problem: Any) -> None:
@@ -42,13 +45,23 @@ def check_problem(problem: Any) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "record", "progress"))
+def _begin(optimizer: optax.GradientTransformation, start: Tree) -> tuple[Tree, optax.OptState]:
+    start = _tree.cast_like(start, start)
+    state = optimizer.init(start)
+    if is_lookahead(state) and not isinstance(start, optax.LookaheadParams):
+        raise TypeError(
+            "optimizer holds optax.lookahead, which keeps two copies of the params. Pass "
+            "experts.projected(optimizer, domains.unconstrained()), which plays the fast one."
+        )
+    return start, state
+
+
 def _run(
     optimizer: optax.GradientTransformation,
-    problem: Problem,
-    resumed: Any,
     record: Any,
     progress: bool,
+    problem: Problem,
+    first: tuple[Tree, optax.OptState],
 ) -> Trace:
     update = optax.with_extra_args_support(optimizer).update
     counter = RoundCounter(problem.rounds) if progress else None
@@ -60,7 +73,7 @@ def _run(
             return problem.loss(point, example)
 
         loss, gradient = jax.value_and_grad(loss_at)(params)
-        recorded = record(params, state) if record else None
+        recorded = record(params, state) if record is not None else None
         updates, state = update(
             gradient, state, params, value=loss, grad=gradient, value_fn=loss_at
         )
@@ -68,24 +81,41 @@ def _run(
             counter.tick(index)
         return (optax.apply_updates(params, updates), state), (loss, recorded)
 
-    start = _tree.cast_like(problem.start, problem.start)
     indices = jnp.arange(problem.rounds) if progress else None
-    first = resumed or (start, optimizer.init(start))
     (params, state), (losses, records) = jax.lax.scan(play, first, (problem.data, indices))
     return Trace(losses, params, state, records)
+
+
+def _compiled(
+    optimizer: optax.GradientTransformation, problem: Problem, record: Any, progress: bool
+) -> tuple[Compiled, ...]:
+    """`_begin` and `_run`. They are apart so that a first chunk shares the later ones' compile."""
+    steps = (
+        functools.partial(_begin, optimizer),
+        functools.partial(_run, optimizer, record, progress),
+    )
+    if (
+        progress
+        or record is not None
+        or not (traits_of(optimizer).stock and is_stock_problem(problem))
+    ):
+        return tuple(map(Compiled, steps))
+    if not optimizer.simulation:
+        optimizer.simulation = tuple(Compiled(step, is_stock=True) for step in steps)
+    return optimizer.simulation
 
 
 def simulate(
     optimizer: optax.GradientTransformation,
     problem: Problem,
     *,
-    record: Callable[[Tree, optax.OptState], Any] | None = None,
+    record: Callable[[Tree, optax.OptState], Tree] | None = None,
     resume: Trace | None = None,
     progress: bool = False,
 ) -> Trace:
     """Plays an optimizer through a problem. It works under `jit`, `vmap` and `grad`.
 
-    It compiles once for each optimizer, loss and `record`, so reuse those objects.
+    Each call computes what your functions mean now, and compiles only if the program is new.
     Outside `jit` it warns if a loss is not finite, and still returns the trace.
 
     Args:
@@ -107,8 +137,10 @@ def simulate(
     check_problem(problem)
     if record is not None and not callable(record):
         raise TypeError(f"record is {record!r}. Pass a function record(params, state).")
-    resumed = None if resume is None else _checked_resume(resume, problem)
-    trace = _run(optimizer, problem, resumed, record, bool(progress))
+    begin, run = _compiled(optimizer, problem, record, bool(progress))
+    trace = run(
+        problem, begin(problem.start) if resume is None else _checked_resume(resume, problem)
+    )
     if not _checks.is_traced(trace.losses):
         bad = np.flatnonzero(~np.isfinite(np.asarray(trace.losses)))
         if bad.size:

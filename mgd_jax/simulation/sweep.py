@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mgd_jax import _checks
-from mgd_jax._static import Same, snapshot
-from mgd_jax.simulation import _programs
+from mgd_jax import _checks, _compiling, _programs, _tree
+from mgd_jax._tree import Tree
+from mgd_jax._types import Values
+from mgd_jax.simulation import _batching
 from mgd_jax.simulation._progress import bar
 
 _CALLS_WITH_PROGRESS = 50
-_LANE_ELEMENTS = 8_192  # Past this, one point's arrays fill the vector lanes alone.
-_MEMORY_ELEMENTS = 2**24
-_LARGEST_BATCH = 256
 
 
 class _Plan(NamedTuple):
@@ -37,50 +35,31 @@ def _plan(points: int, devices: int, batch_size: int, most_calls: int) -> _Plan:
     return _Plan(math.ceil(batches / steps), steps, math.ceil(share / batches))
 
 
-def _default_batch_size(program: Any, platform: str) -> int:
-    """As many points as fit in memory and, on a CPU, gain from being vmapped."""
-    fits = _MEMORY_ELEMENTS // _programs.largest_array(_programs.equations(program))
-    lanes = _LARGEST_BATCH
-    if platform == "cpu":
-        each_round = list(_programs.in_scans(program))
-        lanes = _LANE_ELEMENTS // _programs.largest_array(each_round)
-        # Under vmap a switch runs every branch, which only tiny arrays make up for.
-        if any(equation.primitive.name == "cond" for equation in each_round):
-            lanes //= 4
-    return max(min(fits, lanes, _LARGEST_BATCH), 1)
+def _call(
+    program: _programs.Program, plan: _Plan, mesh: Mesh | None
+) -> Callable[[list[Any], Sequence[jax.Array], jax.Array], Tree]:
+    """One call of the plan, on the program's constants, the axes and the first point's number."""
 
-
-@functools.lru_cache(maxsize=64)
-def _jitted(function: tuple[Same, ...]) -> Any:
-    return jax.jit(lambda point: function[0].value(**point))
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(function: tuple[Same, ...], names: tuple[str, ...], plan: _Plan, mesh: Mesh) -> Any:
-    """One call of the plan, as a function of the axes and the first point's number."""
-
-    def on_device(axes: Sequence[jax.Array], first: jax.Array) -> Any:
-        shape = tuple(map(len, axes))
-
-        def at(number: jax.Array) -> Any:
+    def on_device(constants: list[Any], axes: Sequence[jax.Array], first: jax.Array) -> Tree:
+        def at(number: jax.Array) -> Tree:
             # Numbers past the end are clipped to it, and their results are dropped.
-            indices = jnp.unravel_index(number, shape)
-            point = {n: axis[i] for n, axis, i in zip(names, axes, indices, strict=True)}
-            return _jitted(function)(point)
+            indices = jnp.unravel_index(number, tuple(map(len, axes)))
+            return program(constants, [axis[i] for axis, i in zip(axes, indices, strict=True)])
 
-        numbers = first[0] + jnp.arange(plan.steps * plan.batch)
+        numbers = first + jnp.arange(plan.steps * plan.batch)
         return jax.lax.map(at, numbers, batch_size=plan.batch if plan.batch > 1 else None)
 
-    def call(axes: Sequence[jax.Array], first: jax.Array) -> Any:
-        firsts = first + plan.steps * plan.batch * jnp.arange(mesh.size)
-        if mesh.size == 1:
-            return on_device(axes, firsts)
-        whole, split = PartitionSpec(), PartitionSpec("points")
-        return jax.shard_map(
-            on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
-        )(axes, firsts)
+    if mesh is None:
+        return on_device
 
-    return jax.jit(call, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    def on_share(constants: list[Any], axes: Sequence[jax.Array], first: jax.Array) -> Tree:
+        return on_device(
+            constants, axes, first + plan.steps * plan.batch * jax.lax.axis_index("points")
+        )
+
+    whole, split = PartitionSpec(), PartitionSpec("points")
+    shared = jax.shard_map(on_share, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    return jax.jit(shared, out_shardings=NamedSharding(mesh, whole))
 
 
 def _checked_axes(axes: Any) -> list[Any]:
@@ -100,7 +79,11 @@ def _checked_axes(axes: Any) -> list[Any]:
             )
         if array.ndim == 0 or len(array) == 0:
             raise ValueError(f"axes[{name!r}] is {values!r}. Pass at least one value in a list.")
-        arrays.append(array if in_jax else _checks.fits(f"axes[{name!r}]", np.asarray(array)))
+        arrays.append(
+            _tree.replicated(array)
+            if in_jax
+            else _checks.stays_distinct(f"axes[{name!r}]", np.asarray(array))
+        )
     return arrays
 
 
@@ -116,23 +99,57 @@ def _mesh(devices: Any) -> Mesh:
     return Mesh(chosen, ("points",))
 
 
-def _local(result: jax.Array) -> jax.Array:
-    """This process's copy of a result that every device holds."""
-    return result if _checks.is_traced(result) else result.addressable_data(0)
+def _uncommitted(array: Any) -> Any:
+    """A copy that is tied to no device, and so can join a computation on any."""
+    if _checks.is_traced(array) or not getattr(array, "committed", False):
+        return array
+    whole = array.addressable_data(0) if array.is_fully_replicated else array
+    return jax.device_put(jax.device_get(whole))
+
+
+def _run(
+    program: _programs.Program,
+    inputs: tuple[list[Any], list[Any]],
+    mesh: Mesh | None,
+    batch_size: int,
+    progress: bool,
+) -> Tree:
+    """The program over the grid. `inputs` are its constants and the axes."""
+    shape, devices = tuple(map(len, inputs[1])), 1 if mesh is None else mesh.size
+    points = math.prod(shape)
+    plan = _plan(points, devices, batch_size, _CALLS_WITH_PROGRESS if progress else 1)
+    call = _compiling.Compiled(_call(program, plan, mesh), is_stock=True)
+    release = (lambda tree: tree) if mesh is None else functools.partial(jax.tree.map, _uncommitted)
+    inputs = release(inputs)
+
+    if progress:
+        parts, each = [], devices * plan.steps * plan.batch
+        with bar(points, "point") as shown:
+            for first in range(0, points, each):
+                parts.append(jax.block_until_ready(call(*inputs, first)))
+                shown.update(min(each, points - first))
+    else:
+        parts = [call(*inputs, 0)]
+
+    def join(*pieces: jax.Array) -> jax.Array:
+        joined = jnp.concatenate(pieces)
+        return joined[:points].reshape(shape + joined.shape[1:])
+
+    return jax.tree.map(join, *release(parts))
 
 
 def sweep(
-    function: Callable[..., Any],
-    axes: Mapping[str, Any],
+    function: Callable[..., Tree],
+    axes: Mapping[str, Values],
     *,
     batch_size: int | None = None,
-    devices: Any = None,
+    devices: int | Sequence[jax.Device] | None = None,
     progress: bool = False,
-) -> Any:
+) -> Tree:
     """Calls `function(**point)` at every point of a grid, and compiles it once.
 
-    A later call with the same function reuses the compile, unless a variable that it reads has been
-    reassigned. As with `jax.jit`, changing an object in place goes unnoticed.
+    Each call traces the function again, and so computes what it means now. It compiles only if
+    that gives a new program.
 
     Under `jax.distributed`, every process makes the same call and gets the whole result.
 
@@ -141,8 +158,11 @@ def sweep(
         axes: Each argument's name, and the numbers or random keys that it takes.
         batch_size: The most points that a device vmaps at once, which bounds memory.
             The default is read from the function's array sizes: hundreds for small
-            problems, and 1 for large ones, where `fmgd` then still runs one branch.
-        devices: A list of devices or a count. The default is all of `jax.devices()`.
+            problems, and 1 for large ones, where `fmgd` then still runs one branch. With
+            `rbg` keys it is always 1, since `vmap` would change their draws.
+        devices: A list of devices or a count. The default is all of `jax.devices()`. A
+            function that shards its own work, such as another sweep, keeps its own placement, and
+            so does one under `jax.set_mesh`.
         progress: Whether to show a bar. It needs the `progress` extra.
 
     Returns:
@@ -155,27 +175,19 @@ def sweep(
     """
     if not callable(function):
         raise TypeError(f"function is {function!r}. Pass a function of the axes' names.")
-    arrays, mesh, same = _checked_axes(axes), _mesh(devices), snapshot(function)
-    names, shape = tuple(axes), tuple(map(len, arrays))
-    if batch_size is None:
-        point = {name: jnp.asarray(a)[0] for name, a in zip(names, arrays, strict=True)}
-        program = _jitted(same).trace(point).jaxpr
-        batch_size = _default_batch_size(program, mesh.devices[0].platform)
-    points, most_calls = math.prod(shape), _CALLS_WITH_PROGRESS if progress else 1
-    plan = _plan(points, mesh.size, _checks.count("batch_size", batch_size), most_calls)
-    call, stride = (_compiled(same, names, plan, mesh), mesh.size * plan.steps * plan.batch)
+    arrays, mesh = _checked_axes(axes), _mesh(devices)
+    size = None if batch_size is None else _checks.count("batch_size", batch_size)
 
-    if progress:
-        parts = []
-        with bar(points, "point") as shown:
-            for first in range(0, points, stride):
-                parts.append(jax.block_until_ready(call(arrays, first)))
-                shown.update(min(stride, points - first))
-    else:
-        parts = [call(arrays, 0)]
+    types = map(jax.typeof, arrays)
+    point = [jax.ShapeDtypeStruct(t.shape[1:], t.dtype, weak_type=t.weak_type) for t in types]
+    program, constants = _programs.trace(
+        lambda xs: function(**dict(zip(axes, xs, strict=True))), point
+    )
+    if _batching.changes_under_vmap(program.jaxpr):
+        size = 1
+    size = size or _batching.default_batch_size(program.jaxpr, mesh.devices[0].platform)
 
-    def join(*pieces: jax.Array) -> jax.Array:
-        joined = jnp.concatenate([_local(piece) for piece in pieces])
-        return joined[:points].reshape(shape + joined.shape[1:])
-
-    return jax.tree.map(join, *parts)
+    # The devices cannot be divided again inside a function, or a mesh, that already spans them.
+    placed = _batching.places_itself(program.jaxpr) or not jax.sharding.get_abstract_mesh().empty
+    alone = mesh.size == 1 and mesh.devices[0] == jax.devices()[0]
+    return _run(program, (constants, arrays), None if placed or alone else mesh, size, progress)

@@ -1,0 +1,156 @@
+"""Traces a function to a program, and reads that program.
+
+It uses only what JAX documents for interpreters of a jaxpr. Whatever it does not recognize makes
+two programs differ, so a change in JAX can cost a compile but cannot give an old result.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from mgd_jax import _tree
+from mgd_jax._tree import Tree
+
+_REPORT = "mgd_jax_report"
+# Parameters that say how to differentiate an operation, which running it never reads.
+_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
+_LARGE = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """What a function computed when it was traced. The arrays that it read are inputs."""
+
+    jaxpr: Any
+    output_structure: Any
+
+    def flat(self, constants: list[Any], leaves: list[Any]) -> list[Any]:
+        """The leaves of the result, from those of the arguments."""
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves)
+
+    def __call__(self, constants: list[Any], *args: Any) -> Tree:
+        return self.output_structure.unflatten(self.flat(constants, jax.tree.leaves(args)))
+
+
+def trace(function: Callable[..., Tree], *args: Any) -> tuple[Program, list[Any]]:
+    """Runs `function` anew. Returns its program, and the arrays that it read from outside."""
+    leaves, structure = jax.tree.leaves(args), _tree.structure(args)
+    make_jaxpr: Any = jax.make_jaxpr  # Its annotations differ between versions.
+    # JAX has never seen this lambda, so none of its caches can answer for it or outlive it.
+    traced = make_jaxpr(lambda *flat: function(*structure.unflatten(flat)), return_shape=True)
+    closed, result = traced(*leaves)
+    # In JAX 0.12 a jaxpr holds its constants, which may be tracers.
+    jaxpr = closed.with_consts(()) if hasattr(closed, "with_consts") else closed.jaxpr
+    return Program(jaxpr, jax.tree.structure(result)), list(closed.consts)
+
+
+def reporting(function: Callable[..., None]) -> Callable[..., None]:
+    """Marks a function whose callbacks only show their arguments, and hold nothing of a user's."""
+    renamed: Any = functools.partial(function)
+    renamed.__name__ = _REPORT
+    return jax.jit(renamed)
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns") and hasattr(value, "outvars")
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
+    """The bodies of a loop or a call, or the branches of a switch."""
+    for value in equation.params.values():
+        yield from filter(_is_jaxpr, value if isinstance(value, tuple | list) else [value])
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, including those inside loops, branches and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def array_types(found: Iterable[Any]) -> set[Any]:
+    """The types of the arrays that these equations read or write."""
+    variables = (v for equation in found for v in (*equation.invars, *equation.outvars))
+    return {v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray)}
+
+
+def largest_array(found: Iterable[Any]) -> int:
+    """The most elements that any of these equations reads or writes in one array."""
+    return max((math.prod(kind.shape) for kind in array_types(found)), default=1)
+
+
+class Fingerprint:
+    """Identifies a program, and holds none of its arrays or functions.
+
+    Attributes:
+        key: Equal only for programs that compute the same. It is None if the program calls back
+            into Python, where it could do anything.
+        owners: The inner programs, such as a user's jitted loss, that have large arrays built in.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.owners: list[Any] = []
+        self._calls_back = False
+        self._seen: dict[int, Hashable] = {}
+        key = self._body(program.jaxpr)
+        self.key = None if self._calls_back else key
+
+    def _body(self, jaxpr: Any) -> Hashable:
+        numbers = {v: i for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+        parts: list[Hashable] = [len(jaxpr.constvars), tuple(v.aval for v in numbers)]
+
+        def read(atom: Any) -> Hashable:
+            return (atom.aval, self._array(atom.val)) if hasattr(atom, "val") else numbers[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = tuple(map(read, equation.invars))
+            parts.append((equation.primitive, inputs, self._settings(equation)))
+            for variable in equation.outvars:
+                numbers[variable] = len(parts)
+                parts.append(variable.aval)
+        return (*parts, tuple(map(read, jaxpr.outvars)))
+
+    def _settings(self, equation: Any) -> Hashable:
+        calls_back = self._calls_back
+        params = [item for item in equation.params.items() if item[0] not in _DERIVATIVE_RULES]
+        settings = self._value(params), self._once(equation.ctx, repr)
+        if equation.params.get("name") == _REPORT:
+            self._calls_back = calls_back
+        return settings
+
+    def _once(self, value: Any, read: Callable[[Any], Hashable]) -> Hashable:
+        if id(value) not in self._seen:
+            self._seen[id(value)] = read(value)
+        return self._seen[id(value)]
+
+    def _inner(self, inner: Any) -> Hashable:
+        constants = getattr(inner, "consts", None) or ()
+        if any(np.size(constant) > _LARGE for constant in constants):
+            self.owners.append(inner)
+        return self._body(getattr(inner, "jaxpr", inner)), tuple(map(self._array, constants))
+
+    def _array(self, value: Any) -> Hashable:
+        array = np.asarray(optax.tree.unwrap_random_key_data(value))
+        self._calls_back |= array.dtype == object
+        return hashlib.sha256(array.tobytes()).digest()
+
+    def _value(self, value: Any) -> Hashable:
+        if _is_jaxpr(value):
+            return self._once(value, self._inner)
+        if type(value) in (tuple, list):
+            return tuple(map(self._value, value))
+        if isinstance(value, float | complex):
+            return repr(value)  # 0.0 equals −0.0.
+        is_function = callable(value) and not isinstance(value, jax.sharding.Mesh | type)
+        if is_function or not isinstance(value, Hashable):
+            self._calls_back = True
+            return None
+        return type(value), value  # JAX requires parameters that compare by their meaning.

@@ -1,0 +1,126 @@
+"""What the bandit learners share: their input, and the estimates of the losses."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from mgd_jax import _checks, _tree
+from mgd_jax._compiling import is_stock
+from mgd_jax._types import Values
+from mgd_jax.meta._base import BanditLearner, Stock, as_array, as_mask, checked_init, in_units
+
+
+class StockBanditLearner(BanditLearner, Stock):
+    """A bandit learner of this package."""
+
+
+class Feedback(NamedTuple):
+    """What a bandit learner hears in a round.
+
+    Attributes:
+        losses: K entries, 0 where the arm was not observed.
+        observed: Which arms were.
+        chance: The probability that each arm had of being observed.
+        alive: Which arms may still get weight.
+        key: A random key, if the caller passed one.
+    """
+
+    losses: jax.Array
+    observed: jax.Array
+    chance: jax.Array
+    alive: jax.Array
+    key: Any
+
+    def estimates(self) -> jax.Array:
+        """Unbiased estimates of all K losses."""
+        return _tree.ratio(self.losses, self.chance)
+
+
+def _checked_arms(arms: Any, losses: jax.Array, size: int) -> jax.Array:
+    if arms is None:
+        raise TypeError(
+            "A bandit learner needs arms, but got None. Call update(losses, state, "
+            "arms=arms, key=key), with one loss for each observed arm."
+        )
+    array = jnp.atleast_1d(as_array(arms))
+    valid = array.shape == losses.shape == (array.size,) and array.dtype.kind in "iu"
+    if valid and not _checks.is_traced(arms):
+        valid = len(set(np.ravel(arms).tolist()) & set(range(size))) == array.size
+    if not valid:
+        raise ValueError(
+            f"arms is {arms}, for losses of shape {losses.shape}. Pass one distinct "
+            f"index from 0 to {size - 1} for each loss."
+        )
+    return array
+
+
+def bandit(
+    begin: Callable[[jax.Array], Any],
+    learn: Callable[[Feedback, Any], Any],
+    usual_loss: Callable[[Any], jax.Array],
+    *hyperparameters: Any,
+    loss_bound: ArrayLike | None = None,
+) -> BanditLearner:
+    """Wraps `begin(prior)` and `learn(feedback, state)`, as `full_information` does.
+
+    `usual_loss(state)` stands in for a loss that is not finite, which then favours nobody.
+    """
+
+    def hear(
+        losses: jax.Array, weights: jax.Array, alive: Any, arms: jax.Array, key: Any, baseline: Any
+    ) -> Feedback:
+        losses, size = losses.astype(weights.dtype), weights.size
+        losses = losses - baseline if loss_bound is None else in_units(losses, loss_bound) + 0.5
+        # Under a traced num_observed, fmgd pads `arms` with K, which matches no arm.
+        hits = arms[:, None] == jnp.arange(size)[None]
+        others = (jnp.sum(arms < size) - 1) / max(size - 1, 1)
+        return Feedback(
+            losses=jnp.sum(jnp.where(hits, losses[:, None], 0), axis=0),
+            observed=jnp.any(hits, axis=0),
+            chance=weights + (1 - weights) * others.astype(weights.dtype),
+            alive=alive,
+            key=key,
+        )
+
+    def advance(losses: jax.Array, state: Any, alive: Any, **heard: Any) -> tuple[jax.Array, Any]:
+        losses = jnp.where(jnp.isfinite(losses), losses, heard["baseline"])
+        state = _tree.cast_like(learn(hear(losses, state.weights, alive, **heard), state), state)
+        return state.weights, state
+
+    def update(
+        losses: Values,
+        state: Any,
+        *,
+        arms: Any = None,
+        key: Any = None,
+        baseline: ArrayLike = 0,
+        alive: Any = None,
+        **unknown: Any,
+    ) -> tuple[jax.Array, Any]:
+        if unknown.get("awake") is not None:
+            raise TypeError(
+                "awake was passed to a bandit learner, whose weights must be the law of the next "
+                "arm. Pass alive, a mask of the arms that may be drawn, or use a learner that sees "
+                "every loss."
+            )
+        values, living = jnp.atleast_1d(as_array(losses)), as_mask(alive, state.weights)
+        arms = _checked_arms(arms, values, state.weights.size)
+        feedback = hear(values, state.weights, living, arms, key, baseline)
+        spared = jnp.where(feedback.losses == jnp.inf, 0, state.prior)
+        marked = state._replace(
+            prior=jnp.where(jnp.any(living & (spared > 0)), spared, state.prior)
+        )
+        usable = jnp.where(jnp.isfinite(feedback.losses), feedback.losses, usual_loss(state))
+        learned = _tree.cast_like(learn(feedback._replace(losses=usable), marked), state)
+        state = optax.tree.where(jnp.any(living & (state.prior > 0)), learned, state)
+        return state.weights, state
+
+    made = StockBanditLearner(checked_init(begin), update)
+    made.advance, made.relative = advance, loss_bound is None
+    made.fixed = is_stock(loss_bound, *hyperparameters)
+    return made

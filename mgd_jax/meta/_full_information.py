@@ -1,0 +1,135 @@
+"""What the full-information learners share: their input, and experts that sleep.
+
+An expert with confidence a has the regret r = a·(⟨p, ℓ⟩ − ℓ), where p is what was played among
+those awake. That is an ordinary round in which it lost a·ℓ + (1 − a)·⟨p, ℓ⟩ (Blum and Mansour,
+2007; Gaillard, Stoltz and van Erven, 2014).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from mgd_jax import _checks, _tree
+from mgd_jax._compiling import is_stock
+from mgd_jax._types import Values
+from mgd_jax.meta._base import (
+    MetaLearner,
+    Stock,
+    as_array,
+    as_mask,
+    checked_init,
+    for_each_expert,
+    instant_regrets,
+)
+
+
+class StockLearner(MetaLearner, Stock):
+    """A full-information learner of this package."""
+
+
+class Round(NamedTuple):
+    """What a learner hears. XLA drops whichever of the first two it does not read.
+
+    Attributes:
+        losses: The experts' losses, up to a common shift.
+        regrets: r = ⟨p, ℓ⟩ − ℓ, which is exactly 0 for a sleeper.
+        alive: Which experts may get weight.
+        asleep: Which sat the round out, or None if no sleeper will ever wake.
+    """
+
+    losses: jax.Array
+    regrets: jax.Array
+    alive: jax.Array
+    asleep: jax.Array | None = None
+
+
+def _confidence(awake: Any, weights: jax.Array) -> jax.Array:
+    """Checks `awake`. A traced value out of range becomes NaN, so that it is seen."""
+    array = for_each_expert("awake", awake, weights).astype(weights.dtype)
+    if not _checks.is_traced(awake):
+        known = np.asarray(awake, float)
+        if not np.all((known >= 0) & (known <= 1)):
+            raise ValueError(
+                f"awake is {known}, which is out of range. Pass a confidence from 0 to 1 for "
+                "each expert, where 0 is asleep."
+            )
+    return jnp.where((array < 0) | (array > 1), jnp.nan, array)
+
+
+def _among(weights: jax.Array, confidence: jax.Array, nobody: float) -> jax.Array:
+    kept = weights * confidence
+    evenly = _tree.ratio(confidence, jnp.sum(confidence, axis=-1, keepdims=True), nobody)
+    return _tree.ratio(kept, jnp.sum(kept, axis=-1, keepdims=True), evenly)
+
+
+def among_awake(weights: Values, awake: Values) -> jax.Array:
+    """What to play in a round in which some experts sleep: p ∝ awake·weights.
+
+    If those awake have no weight at all, p ∝ awake. If nobody is awake, it is NaN.
+
+    Args:
+        weights: What the learner last returned, or its prior.
+        awake: Each expert's confidence in this round, from 0 to 1. Pass the same to the `update`
+            that follows.
+
+    Example:
+        >>> print(meta.among_awake([0.2, 0.2, 0.6], [1.0, 0.25, 0.0]))
+        [0.8 0.2 0. ]
+    """
+    array = _tree.widen(as_array(weights))
+    return _among(array, _confidence(awake, array), jnp.nan)
+
+
+def full_information(
+    begin: Callable[[jax.Array], Any],
+    learn: Callable[[Round, Any], Any],
+    *hyperparameters: Any,
+    forgives: bool = False,
+) -> MetaLearner:
+    """Wraps `begin(prior)` and `learn(round, state)`, which return `weights`, `prior` and more.
+
+    An infinite loss takes an expert out of the prior, unless the learner `forgives`.
+    """
+
+    def advance(losses: jax.Array, state: Any, alive: jax.Array) -> tuple[jax.Array, Any]:
+        losses = jnp.where(alive, losses.astype(state.weights.dtype), 0)
+        heard = Round(losses, instant_regrets(losses, state.weights), alive)
+        state = _tree.cast_like(learn(heard, state), state)
+        return state.weights, state
+
+    def update(
+        losses: Values, state: Any, *, alive: Any = None, awake: Any = None, **unknown: Any
+    ) -> tuple[jax.Array, Any]:
+        values = for_each_expert("losses", losses, state.weights).astype(state.weights.dtype)
+        living = as_mask(alive, values)
+        confidence = jnp.ones_like(values) if awake is None else _confidence(awake, values)
+        present = living & (confidence != 0) & (state.prior > 0)
+        ruined, known = present & (values == jnp.inf), present & jnp.isfinite(values)
+
+        confidence = jnp.where(known, confidence, 0)
+        played = _among(state.weights, confidence, 0)
+        regrets = confidence * instant_regrets(jnp.where(known, values, 0), played)
+        marked = state if forgives else state._replace(prior=jnp.where(ruined, 0, state.prior))
+
+        def after(among: jax.Array) -> Any:
+            """With no finite loss in the round, there is nothing to compare or to learn."""
+            heard = Round(-regrets, regrets, among & ~(ruined & known.any()), ~known)
+            learned = _tree.cast_like(learn(heard, marked), state)
+            return optax.tree.where(known.any(), learned, state)
+
+        # The state keeps a weight for those who are not alive, since they may come back.
+        next_state = after(jnp.ones_like(living))
+        if alive is None:
+            return next_state.weights, next_state
+        living |= ~living.any()
+        kept = jnp.where(living, next_state.weights, 0)
+        # Beside a leader that has gone, the others' weights may all have underflowed.
+        return _tree.ratio(kept, jnp.sum(kept), after(living).weights), next_state
+
+    made = StockLearner(checked_init(begin), update)
+    made.advance, made.fixed, made.relative = advance, is_stock(*hyperparameters), True
+    return made

@@ -1,0 +1,112 @@
+"""Newton's method on a problem's total loss, for columns of any scale and nearly collinear ones.
+
+The Hessian of such columns has no digits left in float32. So it is kept as a root R, and measured
+afresh along the columns of R⁻¹, where it is close to the identity. A ridge keeps that basis sound.
+It is lowered only as far as the problem asks, since it also keeps rounding from steering the point
+along directions in which the loss is flat.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+
+from mgd_jax import _tree
+from mgd_jax.domains._box import Box
+from mgd_jax.domains._custom import as_convex_set
+from mgd_jax.domains._quadratic import Quadratic, best_step, column_norms, with_ridge
+from mgd_jax.problems import Problem
+from mgd_jax.simulation._objective import Found, Visit, floor_under, gradient_moments, visit
+
+MAX_PARAMETERS = 1_000
+_MAX_STEPS = 100
+_MOST_ELEMENTS = 2**22
+
+
+class _Search(NamedTuple):
+    found: Found
+    root: jax.Array
+    ridge: jax.Array  # As a share of each column's norm.
+    unfinished: jax.Array
+    steps: jax.Array
+
+
+def _inverse(root: jax.Array) -> jax.Array:
+    return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype))
+
+
+def _hessian_root(problem: Problem, search: _Search) -> jax.Array:
+    """A matrix F with FᵀF the Hessian at the best point."""
+    x, unravel = ravel_pytree(search.found.best.point)
+    # Reverse mode twice, since a user's loss may have no forward derivative.
+    _, times = jax.vjp(lambda v: ravel_pytree(visit(problem, unravel(v)).gradient)[0], x)
+    basis, batch = _inverse(search.root), min(_MOST_ELEMENTS // problem.rounds, 64)
+    whitened = lax.map(lambda column: times(column)[0], basis.T, batch_size=max(batch, 1)) @ basis
+    whitened = jnp.nan_to_num(whitened + whitened.T, posinf=0, neginf=0) / 2
+    # Only the first basis is of arbitrary scale. In the others, an entry far below 1 is noise.
+    scales = jnp.sqrt(jnp.maximum(jnp.diag(whitened), search.steps > 0))
+    values, vectors = jnp.linalg.eigh(_tree.ratio(whitened, jnp.outer(scales, scales)))
+    return (jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * scales[None]) @ search.root
+
+
+def _line_search(problem: Problem, now: Visit, step: jax.Array, tries: jax.Array) -> Visit:
+    """Halves `step` until it lowers the loss. Where none of the `tries` does, it stays put."""
+    x, unravel = ravel_pytree(now.point)
+    # Any other projection would spread its rounding over all coordinates, the delicate ones too.
+    clip = problem.domain.project if isinstance(problem.domain, Box) else lambda point: point
+
+    def shorten(carry: Any) -> Any:
+        _, length, _ = carry
+        trial = visit(problem, clip(unravel(x + length * step)))
+        # A convex loss that is still falling has fallen, even if rounding hides that.
+        falling = ravel_pytree(trial.gradient)[0] @ step <= 0
+        lower = jnp.isfinite(trial.loss) & (falling | (trial.loss < now.loss))
+        return jax.tree.map(lambda a, b: jnp.where(lower, a, b), trial, now), length / 2, lower
+
+    first = now, jnp.ones_like(now.loss), False
+    return lax.while_loop(lambda c: ~c[2] & (c[1] > 0.5**tries), shorten, first)[0]
+
+
+def _advance(problem: Problem, search: _Search) -> _Search:
+    found, now = search.found, search.found.best
+    eps = float(jnp.finfo(now.loss.dtype).eps)
+    gradient, squares = (ravel_pytree(m)[0] for m in gradient_moments(problem, now.point))
+    hessian_root = _hessian_root(problem, search)
+    # Where the loss has no curvature, its slope gives the scale.
+    slopes = _tree.ratio(jnp.abs(gradient), jnp.sqrt(now.rounding / eps))
+    scales = jnp.maximum(column_norms(hessian_root), slopes)
+    scales = jnp.where(scales > 0, scales, 1)
+    model = Quadratic(gradient, with_ridge(hessian_root, search.ridge * scales))
+    step, promised = best_step(as_convex_set(problem.domain), model, now.point)
+
+    # What the rounding errors in the gradient would promise by themselves.
+    noise = 4 * jnp.sum((eps * jnp.sqrt(squares)[:, None] * _inverse(model.root)) ** 2)
+    worthwhile = promised > noise + eps * now.rounding + found.negligible / 4
+    best = _line_search(problem, now, step, jnp.where(worthwhile, 30, 0))
+    advanced = now.loss - best.loss > now.rounding / 4
+
+    least = max(32 * eps, 1e-9)
+    held_back = 2 * _tree.norm(search.ridge * scales * step) > _tree.norm(model.root @ step)
+    ridge = jnp.where(held_back | ~advanced, search.ridge * eps**0.25, search.ridge)
+    ridge, final = jnp.maximum(ridge, least), search.ridge <= least
+    floor = jnp.maximum(found.floor, floor_under(best))
+    found = found._replace(best=best, floor=floor, estimate=jnp.where(final, promised, jnp.inf))
+    unfinished = (advanced | ~final) & (found.gap > 2 * best.rounding)
+    root = with_ridge(hessian_root, ridge * scales)
+    return _Search(found, root, ridge, unfinished, search.steps + 1)
+
+
+def polish(problem: Problem, found: Found) -> Found:
+    """Goes on from the best point, unless that is known to be the minimum."""
+    x = ravel_pytree(found.best.point)[0]
+    ridge = jnp.asarray(float(jnp.finfo(x.dtype).eps) ** 0.25, x.dtype)
+    needed = ~found.is_within(0) & jnp.isfinite(found.best.loss)
+    first = _Search(found, jnp.eye(x.size, dtype=x.dtype), ridge, needed, jnp.array(0))
+    return lax.while_loop(
+        lambda search: search.unfinished & (search.steps < _MAX_STEPS),
+        lambda search: _advance(problem, search),
+        first,
+    ).found

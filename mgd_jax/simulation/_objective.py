@@ -1,0 +1,123 @@
+"""A problem's total loss, as the searches for its minimum see it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from mgd_jax import _tree
+from mgd_jax._tree import Tree
+from mgd_jax.domains._custom import as_convex_set
+from mgd_jax.problems import Problem
+
+_MOST_ELEMENTS = 2**22
+
+
+class Visit(NamedTuple):
+    """A point, and what is known there.
+
+    Attributes:
+        point: It lies in the domain.
+        loss: The total loss.
+        gradient: Its gradient.
+        gap: The Frank–Wolfe gap, which is infinite on an unbounded domain.
+        magnitude: The sum of the losses' absolute values.
+        rounding: About how far rounding may have moved `loss`.
+    """
+
+    point: Tree
+    loss: jax.Array
+    gradient: Tree
+    gap: jax.Array
+    magnitude: jax.Array
+    rounding: jax.Array
+
+
+class Found(NamedTuple):
+    """What the searches hand on to each other.
+
+    Attributes:
+        best: The best point so far.
+        floor: No point of the domain has a lower loss.
+        estimate: How much lower the least loss may be, to judge by the curvature.
+        negligible: A loss that counts as 0, which that of separable classes only ever nears.
+    """
+
+    best: Visit
+    floor: jax.Array
+    estimate: jax.Array
+    negligible: jax.Array
+
+    @property
+    def gap(self) -> jax.Array:
+        """A bound on how much lower the least loss is."""
+        return jnp.maximum(self.best.loss - self.floor, self.best.rounding)
+
+    @property
+    def shortfall(self) -> jax.Array:
+        """How much lower it may well be. The gap can be far too cautious."""
+        return jnp.fmin(self.gap, self.estimate)
+
+    def is_within(self, share: float) -> jax.Array:
+        """Whether the shortfall is down to rounding, or to this share of the loss."""
+        best = self.best
+        return self.shortfall <= 3 * best.rounding + share * best.magnitude + self.negligible
+
+
+def floor_under(visit: Visit) -> jax.Array:
+    """The lower bound on the least loss that convexity gives."""
+    return jnp.nan_to_num(visit.loss - visit.gap - visit.rounding, nan=-jnp.inf, neginf=-jnp.inf)
+
+
+def losses_at(problem: Problem, params: Tree) -> jax.Array:
+    """Each round's loss at one fixed point, at float32 or wider."""
+    return _tree.widen(jax.vmap(problem.loss, (None, 0))(params, problem.data))
+
+
+def visit(problem: Problem, point: Tree) -> Visit:
+    """Evaluates the total loss."""
+
+    def total(x: Tree) -> tuple[jax.Array, jax.Array]:
+        losses = losses_at(problem, x).astype(_tree.float_dtype(x))
+        return jnp.sum(losses), jnp.sum(jnp.abs(losses))
+
+    (loss, magnitude), gradient = jax.value_and_grad(total, has_aux=True)(point)
+    vertex = as_convex_set(problem.domain).linear_minimizer(gradient)
+    gap = _tree.dot(gradient, optax.tree.sub(point, vertex))
+    sensitivity = _tree.l1_norm(optax.tree.mul(gradient, point))
+    rounding = 4 * jnp.finfo(loss.dtype).eps * (magnitude + sensitivity)
+    return Visit(point, loss, gradient, jnp.where(gap == gap, gap, jnp.inf), magnitude, rounding)
+
+
+def sum_over_rounds(function: Callable[[Tree], Tree], problem: Problem, width: int) -> Tree:
+    """Σ function(example), where each term has about `width` elements, in bounded memory.
+
+    XLA adds the terms as a tree, which loses fewer digits than a matrix product does.
+    """
+    chunks, rest = divmod(problem.rounds, size := max(_MOST_ELEMENTS // width, 32))
+
+    def add(stack: Tree) -> Tree:
+        return jax.tree.map(lambda terms: jnp.sum(terms, axis=0), stack)
+
+    def part(examples: Tree) -> Tree:
+        return add(jax.vmap(function)(examples))
+
+    last = part(jax.tree.map(lambda array: array[problem.rounds - rest :], problem.data))
+    if not chunks:
+        return last
+    whole = jax.tree.map(
+        lambda array: array[: chunks * size].reshape(chunks, size, *array.shape[1:]), problem.data
+    )
+    return optax.tree.add(add(jax.lax.map(part, whole)), last)
+
+
+def gradient_moments(problem: Problem, point: Tree) -> tuple[Tree, Tree]:
+    """Σg and Σg² over the rounds, in each coordinate. The second shows each one's scale."""
+
+    def moments(example: Tree) -> tuple[Tree, Tree]:
+        gradient = jax.grad(problem.loss)(point, example)
+        return gradient, optax.tree.mul(gradient, gradient)
+
+    return sum_over_rounds(moments, problem, _tree.size(point))
