@@ -20,6 +20,7 @@ from mgd_jax._tree import Tree
 _Part = TypeVar("_Part")
 
 _MOST_PROGRAMS = 128
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 _EXECUTABLES: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _KNOWN_CALLS: weakref.WeakKeyDictionary["Compiled", dict] = weakref.WeakKeyDictionary()
 _STOCK: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -76,8 +77,16 @@ def _setting(inputs: Tree) -> Hashable:
     """What a compile depends on besides the program."""
     leaves = jax.tree.leaves(inputs)
     places = tuple((x.sharding, x.committed) if isinstance(x, jax.Array) else None for x in leaves)
-    mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
-    return places, mesh, tuple(jax.config.values.values())
+    return places, _mesh(), tuple(jax.config.values.values())
+
+
+def _mesh() -> Hashable:
+    if jax.sharding.get_abstract_mesh().empty:
+        return None
+    try:
+        return jax.sharding.get_mesh()
+    except ValueError:  # Under `vmap` or `grad`, JAX does not tell, so this matches nothing.
+        return object()
 
 
 class _Key:
@@ -120,7 +129,7 @@ class Compiled:
     def __call__(self, *args: Any) -> Tree:
         if self._jitted and _checks.is_traced(args):
             return self._jitted(*args)
-        if jax.config.values["jax_disable_jit"] or is_staging():
+        if any(map(jax.config.values.get, _DEBUGGING)) or is_staging():
             return (self._jitted or self._function)(*args)
 
         _follow_clear_caches.trace()

@@ -33,7 +33,7 @@ def without_derivatives(function: Callable[..., Tree], *args: Any) -> Tree:
 
 
 # Inside a scan, JAX 0.10 inlines the `custom_jvp` calls that a rule makes, and with them drops the
-# rules for the next derivative. So neither function below may count on such a call alone.
+# rules for the next derivative. So the rule below may not count on such a call alone.
 
 
 def _refusing(error: str, solution: Tree, constants: list[Any]) -> Tree:
@@ -49,15 +49,9 @@ def _refusing(error: str, solution: Tree, constants: list[Any]) -> Tree:
     return optax.tree.scale(factor, solution)
 
 
-def _moving(step: _programs.Program, solution: Tree, constants: list[Any]) -> Tree:
-    """`solution`, with its own derivatives in the `constants`."""
-
-    def graft(value: jax.Array, stepped: jax.Array) -> jax.Array:
-        return value + jnp.where(jnp.isfinite(stepped), stepped - lax.stop_gradient(stepped), 0)
-
-    return jax.tree.map(
-        graft, solution, step(constants, _fixed_point(step, None, solution, constants))
-    )
+def _graft(value: jax.Array, other: jax.Array) -> jax.Array:
+    """`value`, with the derivatives of `other`, by plain arithmetic."""
+    return value + jnp.where(jnp.isfinite(other), other - lax.stop_gradient(other), 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -69,9 +63,15 @@ def _fixed_point(
 
 @_fixed_point.defjvp
 def _differentiate(step: _programs.Program, error: str | None, primals: Any, tangents: Any) -> Any:
+    def stepped(solution: Tree) -> tuple[Tree, Tree]:
+        return jax.jvp(lambda constants: step(constants, solution), primals[1:], tangents[1:])
+
     # The next derivative differentiates this rule, and must see the solution move.
-    solution = _refusing(error, *primals) if error else _moving(step, *primals)
-    return solution, jax.jvp(lambda read: step(read, solution), primals[1:], tangents[1:])[1]
+    if error:
+        moving = _refusing(error, *primals)
+    else:
+        moving = jax.tree.map(_graft, primals[0], stepped(_fixed_point(step, None, *primals))[0])
+    return moving, stepped(moving)[1]
 
 
 def implicit(solution: Tree, step: Callable[[Tree], Tree], error: str | None = None) -> Tree:

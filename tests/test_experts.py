@@ -79,7 +79,8 @@ def test_a_lazy_schedule_multiplies_the_whole_sum():
 )
 def test_default_rate_is_the_root_of_rho_d_over_the_gradients(beta, name, start, order, square):
     start = np.full(4, start, np.float32)
-    rates = np.sqrt(square / np.cumsum(np.linalg.norm(GRADIENTS, order, axis=1) ** 2))
+    counted = GRADIENTS - (name == "simplex") * GRADIENTS.mean(axis=1, keepdims=True)
+    rates = np.sqrt(square / np.cumsum(np.linalg.norm(counted, order, axis=1) ** 2))
     for factory in (experts.lazy_omd, experts.agile_omd):
         default, given = (
             play(factory(REGULARIZERS[beta], DOMAINS[name], rate), start, GRADIENTS)[0]

@@ -56,6 +56,18 @@ def test_a_year_beside_an_intercept_under_jit_and_vmap():
     assert_close(found, [least_error(YEARS, LOADS), cut], 0, 1e-4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("curvature", [0.1, 1.0])
+def test_at_the_edge_of_float32_it_is_right_or_says_how_far_off(seed, curvature, recwarn):
+    features = np.c_[YEARS, YEARS[:, 1] ** 2]
+    targets = curvature * (YEARS[:, 1] - 2015) ** 2 + normal(seed, 1000)
+    best = best_in_hindsight(problems.regression(features, targets, FREE))
+    doubts = [float(re.search(r"may be (\S+) above", str(w.message))[1]) for w in recwarn]
+    assert abs(best.loss - least_error(features, targets)) < 2 * max(
+        doubts, default=best.loss / 1000
+    )
+
+
 def test_many_forecasts_of_one_large_number():
     truth = 50_000 + 8000 * normal(0, 400, 1).astype(float)
     forecasts = truth + normal(1, 400, 6) @ normal(2, 6, 60) * 800 + 20 * normal(3, 400, 60)

@@ -45,7 +45,8 @@ def test_the_full_version_projects_in_its_own_norm(name, version):
     def project(offset, matrix):
         return reference.quadratic_minimum(first + offset, matrix, name) - first
 
-    expected = first + reference.metagrad(GRADIENTS, diameter, 8.0, project, **version)
+    counted = GRADIENTS - (name == "simplex") * GRADIENTS.mean(axis=1, keepdims=True)
+    expected = first + reference.metagrad(counted, diameter, 8.0, project, **version)
     assert_close(play(metagrad(DOMAINS[name], 8.0, **version), start, GRADIENTS)[0], expected, 2e-4)
 
 

@@ -94,3 +94,18 @@ def test_each_chunk_has_its_own_comparator_and_the_whole_has_one():
     joined = second._replace(losses=jnp.concatenate([first.losses, second.losses]))
     whole = problems.regression([[1.0]] * 6, [1.0] * 3 + [-1.0] * 3, BALL)
     assert_close(mgd_jax.regret(joined, whole)[-1], 5 - 6)
+
+
+def test_grad_and_vmap_under_a_mesh():
+    problem = problems.regression([[1.0]] * 2, [1.0] * 2, BALL)
+    with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+        slope = jax.grad(lambda rate: simulate(optax.sgd(rate), problem).losses.sum())
+        assert_close(jax.vmap(slope)(jnp.array([0.0, 0.25])), [-4, -2])
+
+
+def test_jaxs_debugging_modes():
+    problem = problems.Problem(lambda w, e: jnp.log(w - e), [1.0, 2.0], 0.0, BALL)
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        simulate(optax.sgd(1.0), problem)
+    with jax.disable_jit():
+        assert mgd_jax.sweep(lambda x: 2 * x, {"x": [1, 2]}, devices=1).tolist() == [2, 4]

@@ -116,3 +116,17 @@ def test_among_awake():
     assert_close(meta.among_awake([0, 0, 1], [True, True, False]), [0.5, 0.5, 0])
     assert np.isnan(meta.among_awake([0.5, 0.5], [0, 0])).all()
     assert np.isnan(jax.jit(meta.among_awake)(PRIOR, -PRIOR)).all()
+
+
+@pytest.mark.parametrize("learner", [meta.hedge(1.0), meta.fixed_share(1.0, 0.0)])
+def test_a_huge_loss_leaves_the_others_differences(learner):
+    assert_close(learner.update([1e30, 1, 3], learner.init([1, 1, 1]))[0], [0, 0.880797, 0.119203])
+
+
+@pytest.mark.parametrize("name", FULL)
+def test_only_the_living_get_weight(name):
+    losses, alive = (
+        np.array([[np.inf, 1, 2, 3], [0, 1, 1, 1]]),
+        np.array([[1, 1, 1, 1], [1, 0, 0, 0]]),
+    )
+    assert_close(run(LEARNERS[name], losses, alive=alive)[1], [1, 0, 0, 0])

@@ -112,12 +112,15 @@ def full_information(
 
         confidence = jnp.where(known, confidence, 0)
         played = _among(state.weights, confidence, 0)
-        regrets = confidence * instant_regrets(jnp.where(known, values, 0), played)
+        # From the least loss, so that one huge loss does not round away the others' differences.
+        values = jnp.where(known, values - jnp.min(values, where=known, initial=jnp.inf), 0)
+        regrets = confidence * instant_regrets(values, played)
+        values = confidence * values + (1 - confidence) * jnp.sum(played * values)
         marked = state if forgives else state._replace(prior=jnp.where(ruined, 0, state.prior))
 
         def after(among: jax.Array) -> Any:
             """With no finite loss in the round, there is nothing to compare or to learn."""
-            heard = Round(-regrets, regrets, among & ~(ruined & known.any()), ~known)
+            heard = Round(values, regrets, among & ~(ruined & known.any()), ~known)
             learned = _tree.cast_like(learn(heard, marked), state)
             return optax.tree.where(known.any(), learned, state)
 
@@ -126,9 +129,10 @@ def full_information(
         if alive is None:
             return next_state.weights, next_state
         living |= ~living.any()
-        kept = jnp.where(living, next_state.weights, 0)
         # Beside a leader that has gone, the others' weights may all have underflowed.
-        return _tree.ratio(kept, jnp.sum(kept), after(living).weights), next_state
+        underflowed = jnp.sum(next_state.weights, where=living) == 0
+        weights = jnp.where(underflowed, after(living).weights, next_state.weights)
+        return _among(weights, living.astype(weights.dtype), 0), next_state
 
     made = StockLearner(checked_init(begin), update)
     made.advance, made.fixed, made.relative = advance, is_stock(*hyperparameters), True

@@ -84,16 +84,20 @@ def _advance(problem: Problem, search: _Search) -> _Search:
 
     # What the rounding errors in the gradient would promise by themselves.
     noise = 4 * jnp.sum((eps * jnp.sqrt(squares)[:, None] * _inverse(model.root)) ** 2)
-    worthwhile = promised > noise + eps * now.rounding + found.negligible / 4
+    worthwhile = promised > noise + eps**2 * now.magnitude + found.negligible / 4
     best = _line_search(problem, now, step, jnp.where(worthwhile, 30, 0))
-    advanced = now.loss - best.loss > now.rounding / 4
+    advanced = now.loss - best.loss > eps * now.magnitude
 
-    least = max(32 * eps, 1e-9)
-    held_back = 2 * _tree.norm(search.ridge * scales * step) > _tree.norm(model.root @ step)
-    ridge = jnp.where(held_back | ~advanced, search.ridge * eps**0.25, search.ridge)
+    # The ridge's share of the curvature along the step, by which the promise falls short.
+    held_back = (
+        _tree.ratio(_tree.norm(search.ridge * scales * step), _tree.norm(model.root @ step)) ** 2
+    )
+    hidden = jnp.maximum(promised - noise, 0) * held_back / jnp.maximum(1 - held_back, 1e-3)
+    least = max(16 * eps, 1e-9)
+    ridge = jnp.where((held_back > 0.25) | ~advanced, search.ridge * eps**0.25, search.ridge)
     ridge, final = jnp.maximum(ridge, least), search.ridge <= least
     floor = jnp.maximum(found.floor, floor_under(best))
-    found = found._replace(best=best, floor=floor, estimate=jnp.where(final, promised, jnp.inf))
+    found = Found(best, floor, jnp.where(final, promised + hidden, jnp.inf), found.first_magnitude)
     unfinished = (advanced | ~final) & (found.gap > 2 * best.rounding)
     root = with_ridge(hessian_root, ridge * scales)
     return _Search(found, root, ridge, unfinished, search.steps + 1)

@@ -42,13 +42,21 @@ class Found(NamedTuple):
         best: The best point so far.
         floor: No point of the domain has a lower loss.
         estimate: How much lower the least loss may be, to judge by the curvature.
-        negligible: A loss that counts as 0, which that of separable classes only ever nears.
+        first_magnitude: That of the start.
     """
 
     best: Visit
     floor: jax.Array
     estimate: jax.Array
-    negligible: jax.Array
+    first_magnitude: jax.Array
+
+    @property
+    def negligible(self) -> jax.Array:
+        """A loss that counts as 0, which that of separable classes only ever nears.
+
+        On raw columns, the loss at the start can well be 1e18 times the least.
+        """
+        return 1e-25 * self.first_magnitude
 
     @property
     def gap(self) -> jax.Array:

@@ -25,8 +25,6 @@ _STEPS_BEFORE_NEWTON = 300
 _STEPS_BEFORE_RESCALING = 2_000
 _CLOSE_ENOUGH = 1e-4
 _TOLERANCE = 1e-3
-# On raw columns, the loss at the start can well be 1e18 times the least.
-_NEGLIGIBLE = 1e-25
 
 REMEDY = (
     "Check that the data is finite and the loss is convex and smooth. Center and scale the "
@@ -83,8 +81,8 @@ def _suits_newton(problem: Problem) -> bool:
 @_search
 def _descend(problem: Problem) -> Found:
     first = visit(problem, as_convex_set(problem.domain).project(_tree.widen(problem.start)))
-    negligible = jnp.nan_to_num(_NEGLIGIBLE * first.magnitude, posinf=0)
-    found = Found(first, floor_under(first), jnp.full_like(first.loss, jnp.inf), negligible)
+    magnitude = jnp.nan_to_num(first.magnitude, posinf=0)
+    found = Found(first, floor_under(first), jnp.full_like(first.loss, jnp.inf), magnitude)
     limit = _STEPS_BEFORE_NEWTON if _suits_newton(problem) else _STEPS_BEFORE_RESCALING
     return _fista.descend(problem, found, None, jnp.array(limit))
 
@@ -140,8 +138,12 @@ def _conclude(problem: Problem, found: Found) -> Comparator:
     changes = lax.stop_gradient(losses_at(problem, _jitter(best.point)) - losses)
     noise = jnp.nan_to_num(_tree.norm(changes) / 8, posinf=0)
     error = jnp.nan_to_num(found.shortfall + noise, nan=jnp.inf, posinf=jnp.inf)
-    is_zero = jnp.maximum(4 * _tree.l1_norm(changes), found.negligible) >= best.magnitude
-    allowed = _TOLERANCE * best.magnitude + 4 * best.rounding + found.negligible
+    # An exact fit leaves only that noise, and next to nothing of the first loss.
+    left = jnp.minimum(
+        4 * _tree.l1_norm(changes), jnp.finfo(noise.dtype).eps * found.first_magnitude
+    )
+    is_zero = best.magnitude <= left
+    allowed = _TOLERANCE * best.magnitude + found.negligible
     severity = jnp.where(is_zero | (error <= allowed), 0, 2)
     hindsight = Hindsight(params, jnp.sum(losses), found.gap + 2 * noise)
     return Comparator(hindsight, losses, error, severity)

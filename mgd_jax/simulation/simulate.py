@@ -99,7 +99,7 @@ def _compiled(
         or record is not None
         or not (traits_of(optimizer).stock and is_stock_problem(problem))
     ):
-        return tuple(map(Compiled, steps))
+        return tuple(Compiled(step) for step in steps)
     if not optimizer.simulation:
         optimizer.simulation = tuple(Compiled(step, is_stock=True) for step in steps)
     return optimizer.simulation

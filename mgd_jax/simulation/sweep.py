@@ -44,7 +44,9 @@ def _call(
         def at(number: jax.Array) -> Tree:
             # Numbers past the end are clipped to it, and their results are dropped.
             indices = jnp.unravel_index(number, tuple(map(len, axes)))
-            return program(constants, [axis[i] for axis, i in zip(axes, indices, strict=True)])
+            return program(
+                constants, [jnp.asarray(axis)[i] for axis, i in zip(axes, indices, strict=True)]
+            )
 
         numbers = first + jnp.arange(plan.steps * plan.batch)
         return jax.lax.map(at, numbers, batch_size=plan.batch if plan.batch > 1 else None)
