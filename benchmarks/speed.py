@@ -1,9 +1,15 @@
 """Prints every speed and memory ratio in docs/benchmarks.md. Run it on an idle machine."""
 
 import argparse
+import ctypes
+import dataclasses
 import functools
 import multiprocessing
 import re
+import shutil
+import subprocess
+import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -62,6 +68,36 @@ def handwritten_scan(features, targets):
     return jax.lax.scan(play, (jnp.zeros((10, 20)), jnp.zeros(10)), (features, targets))[1]
 
 
+def c_loop(features, targets):
+    """The same in plain C, or None with no C compiler."""
+    if not (compiler := shutil.which("cc")):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("small_round.c"), f"{folder}/small_round.so"
+        flags = (
+            "-O3",
+            "-march=native",
+            "-fassociative-math",
+            "-fno-signed-zeros",
+            "-fno-trapping-math",
+            "-fno-math-errno",
+            "-ffinite-math-only",
+            "-shared",
+            "-fPIC",
+        )
+        subprocess.run([compiler, *flags, source, "-o", library, "-lm"], check=True)
+        play = ctypes.CDLL(library).play
+    array = np.ctypeslib.ndpointer(np.float32, flags="C")
+    play.argtypes = [ctypes.c_int, array, array, array, ctypes.c_float, array]
+
+    def run():
+        losses = np.empty_like(targets)
+        play(len(targets), features, targets, RATES, HEDGE_RATE, losses)
+        return losses
+
+    return run
+
+
 def small():
     """Ten OGD experts under Hedge on the ball, d = 20, 10,000 rounds"""
     problem = problems.synthetic_regression(0, BALL)
@@ -73,21 +109,31 @@ def small():
         "numpy": functools.partial(numpy_loop, *map(np.asarray, problem.data)),
         "scan": functools.partial(handwritten_scan, *problem.data),
     }
-    for other in ("numpy", "scan"):
+    if in_c := c_loop(*map(np.asarray, problem.data)):
+        contenders["c"] = in_c
+    for other in contenders.keys() - {"ours"}:
         np.testing.assert_allclose(contenders["ours"](), contenders[other](), atol=1e-3)
     streams = jax.vmap(lambda seed: problems.synthetic_regression(seed, BALL))(jnp.arange(64))
 
     def run(seed):
         return simulate(master, jax.tree.map(lambda stack: stack[seed], streams)).params
 
-    times = seconds(contenders | {"sweep": sweeper(run, 64)}, 15)
+    sweepers = {count: sweeper(run, 64, devices=count) for count in (1, 2)}
+    times = seconds(contenders | sweepers, 15)
     report("µs a round", times["ours"] * 100)
     report("NumPy loop ÷ simulate", times["numpy"] / times["ours"], "≥ 20")
     report("simulate ÷ handwritten scan", times["ours"] / times["scan"], "≤ 1.3")
     report(
-        "NumPy loop ÷ one of 64 seeds in a sweep on two devices",
-        times["numpy"] / times["sweep"] * 64,
+        "one of 64 seeds in a sweep on one device ÷ handwritten scan",
+        times[1] / 64 / times["scan"],
+        "≤ 1.3",
     )
+    report("NumPy loop ÷ one of 64 seeds in a sweep on two devices", times["numpy"] / times[2] * 64)
+    if in_c:
+        report("simulate ÷ plain C", times["ours"] / times["c"])
+        report(
+            "one of 64 seeds in a sweep on one device ÷ plain C", times[1] / 64 / times["c"], "≤ 2"
+        )
 
 
 def wide_grid(domain, size):
@@ -106,14 +152,26 @@ def masters():
             optimizers = alone | {
                 "mgd": mgd_jax.mgd(grid),
                 "fmgd": mgd_jax.fmgd(grid, 0),
+                "blocks": mgd_jax.mgd(grid, block=len(alone)),
                 "wide": mgd_jax.fmgd(wide_grid(domain, 1000), 0),
             }
-            times = seconds({k: runner(o, problem) for k, o in optimizers.items()}, 3)
+            runs = {k: runner(o, problem) for k, o in optimizers.items()}
+            start = domain.project(
+                jax.random.uniform(jax.random.key(1), (dimension,)) * 2 / dimension
+            )
+            uneven = dataclasses.replace(problem, start=start)
+            runs |= {(k, "uneven"): runner(optimizers[k], uneven) for k in (*alone, "fmgd")}
+            times = seconds(runs, 3)
             each, main = ([times[k] for k in alone], domain is SIMPLEX and dimension == 20_000)
             print(f" {name}, d = {dimension:,}")
             report("FMGD, µs a round", times["fmgd"] / rounds * 1e6)
             report("MGD ÷ FMGD", times["mgd"] / times["fmgd"], "≥ 5" * main)
             report("FMGD ÷ the costliest expert alone", times["fmgd"] / max(each), "≤ 1.3" * main)
+            costliest = max(times[k, "uneven"] for k in alone)
+            report(
+                "the same from a random start", times["fmgd", "uneven"] / costliest, "≤ 1.3" * main
+            )
+            report("MGD with block=K ÷ FMGD", times["blocks"] / times["fmgd"], "≤ 1.5" * main)
             report(
                 "FMGD at K = 1,000 ÷ at the paper's K",
                 times["wide"] / times["fmgd"],
@@ -187,15 +245,64 @@ def compiling():
         report(name, times[1000] / times[10], "≤ 1.5")
 
 
-def peak_megabytes(seeds):
-    """Runs on Linux, in a process of its own. Each point draws 0.8 MB of data."""
+def peak_megabytes(work, size):
+    """Runs on Linux, in a process of its own."""
+    jax.block_until_ready(work(size))
+    # Not getrusage, whose peak a child inherits from its parent.
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def memory_ratio(work, small, large):
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        few, many = pool.starmap(peak_megabytes, [(work, small), (work, large)], chunksize=1)
+    return many / few
+
+
+def many_seeds(seeds):
+    """Each point draws 0.8 MB of data."""
 
     def run(seed):
         return simulate(experts.ogd(BALL), problems.synthetic_regression(seed, BALL)).params
 
-    jax.block_until_ready(sweep(run, {"seed": range(seeds)}, batch_size=50))
-    # Not getrusage, whose peak a child inherits from its parent.
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+    return sweep(run, {"seed": range(seeds)}, batch_size=50)
+
+
+def many_experts(size):
+    master = mgd_jax.mgd(wide_grid(SIMPLEX, size), block=size)
+    return simulate(master, problems.synthetic_regression(0, SIMPLEX, 2, 1_000_000))
+
+
+def memory():
+    """Peak memory"""
+    report("a sweep of 2,000 points ÷ of 200", memory_ratio(many_seeds, 200, 2000), "≤ 1.1")
+    report(
+        "blocks at d = 1,000,000: K = 1,000 ÷ K = 10", memory_ratio(many_experts, 10, 1000), "≤ 1.2"
+    )
+
+
+FIRST_CALL = """
+import time, jax
+from mgd_jax import domains, experts, fmgd, mgd, problems, simulate
+problem = jax.block_until_ready(problems.synthetic_regression(0, domains.simplex()))
+grid = experts.regularizer_grid(problem.domain)
+master, began = {}, time.perf_counter()
+jax.block_until_ready(simulate(master, problem))
+print(time.perf_counter() - began)
+"""
+
+
+def first_call():
+    """The first simulate of a process, on the paper's problem"""
+    folders = [Path(__file__).parent.parent, *filter(None, [OPTIONS.baseline])]
+    for master in ("mgd(grid)", "fmgd(grid, 0)"):
+        command = [sys.executable, "-c", FIRST_CALL.format(master)]
+        turns = [
+            [float(subprocess.check_output(command, cwd=f)) for f in folders] for _ in range(4)
+        ]
+        ours, *theirs = np.min(turns, axis=0)
+        report(f"{master}, seconds", ours)
+        for time_ in theirs:
+            report(f"{master} ÷ the baseline's", ours / time_, "≤ 0.5")
 
 
 def scaling():
@@ -211,9 +318,6 @@ def scaling():
         run = seeded(master, 500, 20)
         times = seconds({seeds: sweeper(run, seeds) for seeds in (100, 1000)}, 3)
         report(f"{name}: grid, 100 to 1,000 points", times[1000] / times[100], "≤ 11")
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        few, many = pool.map(peak_megabytes, [200, 2000], chunksize=1)
-    report("peak memory: grid, 200 to 2,000 points", many / few, "≤ 1.1")
 
 
 def autotune():
@@ -266,15 +370,17 @@ def autotune():
 
 
 SECTIONS = {
-    f.__name__: f for f in (small, masters, sweeps, projection, compiling, scaling, autotune)
+    f.__name__: f
+    for f in (small, masters, sweeps, projection, compiling, first_call, scaling, memory, autotune)
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    began = time.perf_counter()
+    parser.add_argument("--baseline", type=Path, help="another checkout, for the first call")
+    OPTIONS, began = parser.parse_args(), time.perf_counter()
     print(versions())
-    for section in map(SECTIONS.get, parser.parse_args().only):
+    for section in map(SECTIONS.get, OPTIONS.only):
         print(section.__doc__)
         section()
     print(f"Took {time.perf_counter() - began:.0f} s.")

@@ -1,6 +1,8 @@
-"""The paper's experiment on the simplex and the ball, and then handwritten digits."""
+"""The paper's experiment on the simplex and the ball, the masters' cost, and handwritten digits."""
 
+import functools
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import common
 import jax
@@ -8,39 +10,43 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_digits
-from tqdm import tqdm
 
 import mgd_jax
-from mgd_jax import bounds, domains, experts, meta, plot, problems
+from mgd_jax import bounds, domains, experts, fmgd, meta, mgd, problems, regularizers, simulate
+
+# Compiling takes as long as running, so two sweeps go at once, on one device each.
+POOL, sweep = ThreadPoolExecutor(2), functools.partial(mgd_jax.sweep, devices=1)
 
 options = common.options(__doc__, "best_regularizer.png")
-ROUNDS, SEEDS, BETAS = (200, 2, [0.5]) if options.small else (10_000, 16, None)
-MASTER_STYLES = {
-    "MGD (defaults)": {"color": "black", "linestyle": "-"},
-    "FMGD (defaults)": {"color": "crimson", "linestyle": "-"},
-    "MGD (paper: Hedge)": {"color": "black", "linestyle": "--"},
-    "FMGD (paper: EXP3)": {"color": "crimson", "linestyle": "--"},
+ROUNDS, SEEDS, WIDE = (200, 2, 50) if options.small else (10_000, 16, 5_000)
+POWERS = {"Simplex": np.arange(-5, 3), "Ball": np.arange(-4, 4)}
+STYLES = {
+    "MGD": {"color": "black"},
+    "MGD, blocks of K": {"color": "tab:green"},
+    "FMGD": {"color": "crimson"},
+    "FMGD, 2 observed": {"color": "tab:orange"},
+    "MGD, the paper's Hedge": {"color": "black", "linestyle": "--"},
+    "FMGD, the paper's EXP3": {"color": "crimson", "linestyle": "--"},
 }
 
 
-def contenders(grid):
-    """By name, functions from a seed and the paper's F to an optimizer."""
-    alone = mgd_jax.members(grid)
-    hedge_rate = bounds.hedge(ROUNDS, len(alone)).learning_rate
-    exp3_rate = bounds.exp3(ROUNDS, len(alone)).learning_rate
-    masters = [
-        lambda seed, bound: mgd_jax.mgd(grid),
-        lambda seed, bound: mgd_jax.fmgd(grid, seed),
-        lambda seed, bound: mgd_jax.mgd(grid, meta.hedge(hedge_rate, bound)),
-        lambda seed, bound: mgd_jax.fmgd(grid, seed, meta.exp3(exp3_rate, bound)),
+def masters(grid):
+    """By name, functions from a seed and a problem to a master."""
+    size = len(mgd_jax.labels(grid))
+    hedge_rate, exp3_rate = (
+        bound(ROUNDS, size).learning_rate for bound in (bounds.hedge, bounds.exp3)
+    )
+    makers = [
+        lambda seed, problem: mgd(grid),
+        lambda seed, problem: mgd(grid, block=size),
+        lambda seed, problem: fmgd(grid, seed),
+        lambda seed, problem: fmgd(grid, seed, num_observed=2),
+        lambda seed, problem: mgd(grid, meta.hedge(hedge_rate, loss_bound(problem))),
+        lambda seed, problem: fmgd(grid, seed, meta.exp3(exp3_rate, loss_bound(problem))),
     ]
-    return {
-        name[len("lazy_omd(") : -1]: lambda *_, expert=expert: expert
-        for name, expert in alone.items()
-    } | dict(zip(MASTER_STYLES, masters, strict=True))
+    return dict(zip(STYLES, makers, strict=True))
 
 
-@jax.jit
 def loss_bound(problem):
     """The paper's F ≥ |⟨g, x⟩|, which its learners need before they start."""
     features, targets = problem.data
@@ -49,58 +55,94 @@ def loss_bound(problem):
     return jnp.max(2 * (reach + jnp.abs(targets)) * reach)
 
 
-def measure(make, streams):
-    """The regret curve on each stream, and the seconds that a compiled run takes."""
-    run = jax.jit(lambda seed, bound, problem: mgd_jax.simulate(make(seed, bound), problem))
-    regrets, seconds = [], []
-    for seed, problem in enumerate(streams):
-        bound, began = loss_bound(problem).block_until_ready(), time.perf_counter()
-        trace = jax.block_until_ready(run(seed, bound, problem))
-        seconds.append(time.perf_counter() - began)
-        regrets.append(mgd_jax.regret(trace, problem))
-    return np.array(regrets), min(seconds)
+def regrets(domain, powers):
+    """Each expert's and each master's regret, with a row for each seed."""
+    each = [problems.synthetic_regression(seed, domain, ROUNDS) for seed in range(SEEDS)]
+    best = np.array([mgd_jax.best_in_hindsight(problem).params for problem in each])
+    streams, seeds = jax.tree.map(lambda *leaves: np.stack(leaves), *each), {"seed": range(SEEDS)}
+
+    def regret(make, seed):
+        problem, point = jax.tree.map(lambda stack: jnp.asarray(stack)[seed], (streams, best))
+        fixed = jnp.broadcast_to(point, (ROUNDS, point.size))
+        return mgd_jax.dynamic_regret(simulate(make(seed, problem), problem), problem, fixed)
+
+    def of_family(beta, seed):
+        return regret(lambda *_: experts.lazy_omd(regularizers.hypentropy(beta), domain), seed)
+
+    def swept(make):
+        return np.asarray(sweep(lambda seed: regret(make, seed), seeds))
+
+    grid = experts.regularizer_grid(domain, 2.0**powers)
+    family = POOL.submit(sweep, of_family, {"beta": 2.0**powers} | seeds)
+    others = POOL.map(swept, [lambda *_, expert=expert: expert for expert in grid[1:]])
+    mixed = dict(zip(STYLES, POOL.map(swept, masters(grid).values()), strict=True))
+    names = [label[len("lazy_omd(") : -1] for label in mgd_jax.labels(grid)]
+    return dict(zip(names, [*np.asarray(family.result()), *others], strict=True)), mixed
 
 
-def experiment(title, domain, regret_axes, time_axes):
-    streams = [problems.synthetic_regression(seed, domain, ROUNDS) for seed in range(SEEDS)]
-    makers = contenders(experts.regularizer_grid(domain, BETAS))
-    results = {name: measure(make, streams) for name, make in tqdm(makers.items(), title)}
-
-    best = min(r[:, -1].mean() for name, (r, _) in results.items() if name not in MASTER_STYLES)
+def experiment(title, domain, axes):
+    alone, mixed = regrets(domain, POWERS[title])
+    winner = min(alone, key=lambda name: alone[name][:, -1].mean())
     print(f"\n{title}: d = 20, {ROUNDS:,} rounds, {SEEDS} seeds")
-    print(f"{'':<22}{'regret ± s.e.':>16}{'÷ best expert':>15}{'ms a run':>10}")
-    for name, (regrets, seconds) in results.items():
-        mean, error = regrets[:, -1].mean(), regrets[:, -1].std(ddof=1) / np.sqrt(SEEDS)
-        print(f"{name:<22}{mean:>9.1f} ± {error:4.1f}{mean / best:>15.2f}{1e3 * seconds:>10.1f}")
-        style = MASTER_STYLES.get(name, {"linewidth": 0.8})
-        plot.average_regret({name: regrets}, regret_axes, first_round=ROUNDS // 50, **style)
-        time_axes.barh(name, 1e3 * seconds, color=regret_axes.lines[-1].get_color())
-    print(flush=True)
-    regret_axes.set_title(f"{title}: average regret")
-    time_axes.set(title=f"{title}: running time", xlabel=f"ms for {ROUNDS:,} rounds")
-    time_axes.invert_yaxis()
+    print(f"{'':<24}{'regret ± s.e.':>16}{'÷ best expert':>15}")
+    rounds = np.arange(ROUNDS // 50, ROUNDS)
+    for name, curves in (alone | mixed).items():
+        ratios = curves.mean(axis=0)[rounds] / alone[winner].mean(axis=0)[rounds]
+        mean, error = curves[:, -1].mean(), curves[:, -1].std(ddof=1) / np.sqrt(SEEDS)
+        print(f"{name:<24}{mean:>9.1f} ± {error:4.1f}{ratios[-1]:>15.2f}", flush=True)
+        faint = {"color": "0.75", "linewidth": 0.8, "label": "experts" if name == winner else None}
+        axes.plot(
+            rounds + 1, ratios, **(STYLES[name] | {"label": name} if name in mixed else faint)
+        )
+    axes.set(title=f"{title}: the best expert is {winner}", xlabel="round")
+
+
+def cost(axes):
+    """At d = 20, a round's fixed costs hide what the experts take."""
+    problem = problems.synthetic_regression(0, domains.simplex(), ROUNDS // 10, WIDE)
+    print(f"\nA round on the simplex at d = {WIDE:,}, after compiling")
+    makers = list(masters(experts.regularizer_grid(problem.domain)).items())[:4]
+    timed = {name: make(0, problem) for name, make in makers}
+    list(POOL.map(lambda master: simulate(master, problem), timed.values()))
+    for name, master in timed.items():
+        began = time.perf_counter()
+        jax.block_until_ready(simulate(master, problem))
+        taken = 1e6 * (time.perf_counter() - began) / problem.rounds
+        print(f"{name:<24}{taken:>9.0f} µs", flush=True)
+        axes.barh(name, taken, **STYLES[name])
+    axes.set(title=f"Simplex, d = {WIDE:,}", xlabel="µs a round")
+    axes.invert_yaxis()
 
 
 def digits():
     images, labels = (array[:ROUNDS] for array in load_digits(return_X_y=True))
     problem = problems.classification(images / 16, labels, domains.l2_ball(20.0))
-    grid = experts.regularizer_grid(problem.domain, BETAS or [1 / 16, 1, 16])
-    optimizers = mgd_jax.members(grid) | {
-        "MGD": mgd_jax.mgd(grid),
-        "FMGD": mgd_jax.fmgd(grid, key=0),
-    }
-    rows = []
-    for name, optimizer in tqdm(optimizers.items(), "Digits"):
-        trace = mgd_jax.simulate(optimizer, problem, record=lambda params, state: params)
-        guesses = np.einsum("tf,tfc->tc", images, trace.records).argmax(axis=1)
-        regret, accuracy = mgd_jax.regret(trace, problem)[-1], np.mean(guesses == labels)
-        rows.append(f"{name:<30}{regret:>8.1f}{accuracy:>20.1%}")
+    betas = [1 / 16, 1, 16]
+    grid = experts.regularizer_grid(problem.domain, betas)
+
+    def scores(optimizer):
+        trace = simulate(optimizer, problem, record=lambda params, state: params)
+        guesses = jnp.einsum("tf,tfc->tc", problem.data[0], trace.records).argmax(axis=1)
+        return jnp.array([trace.losses.sum(), jnp.mean(guesses == problem.data[1])])
+
+    def of_family(beta):
+        return scores(experts.lazy_omd(regularizers.hypentropy(beta), problem.domain))
+
+    family = POOL.submit(sweep, of_family, {"beta": betas})
+    others = POOL.map(scores, (grid[1], mgd(grid), fmgd(grid, 0)))
+    least = mgd_jax.best_in_hindsight(problem).loss
+    rows = [*family.result(), *others]
     print(f"\nDigits: ten classes, one pass over {len(labels):,} images, a ball of radius 20")
-    print(f"{'':<30}{'regret':>8}{'online accuracy':>20}", *rows, sep="\n")
+    print(f"{'':<30}{'regret':>8}{'online accuracy':>20}")
+    for name, (loss, accuracy) in zip([*mgd_jax.labels(grid), "MGD", "FMGD"], rows, strict=True):
+        print(f"{name:<30}{loss - least:>8.1f}{accuracy:>20.1%}")
 
 
-figure, panels = plt.subplots(2, 2, figsize=(13, 8), width_ratios=(5, 2), layout="constrained")
-experiment("Simplex", domains.simplex(), *panels[0])
-experiment("Ball", domains.l2_ball(), *panels[1])
+figure, panels = plt.subplots(1, 3, figsize=(14, 4.8), width_ratios=(5, 5, 2), layout="constrained")
+experiment("Simplex", domains.simplex(), panels[0])
+experiment("Ball", domains.l2_ball(), panels[1])
+panels[0].set_ylabel("mean regret ÷ the best expert's")
+figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
+cost(panels[2])
 digits()
 common.save(figure, options.output)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from mgd_jax import _checks, _programs
+from mgd_jax import _checks, _programs, _xla_options
 from mgd_jax._tree import Tree
 
 _Part = TypeVar("_Part")
@@ -106,7 +106,9 @@ def _executable(program: _programs.Program, *inputs: list[Any]) -> Any:
     """The compiled program, which unlike a jitted one does not keep its trace alive."""
     found = _programs.Fingerprint(program)
     key = _Key(found.key, _setting(inputs))
-    executable = _EXECUTABLES.pop(key, None) or jax.jit(program.flat).lower(*inputs).compile()
+    executable = _EXECUTABLES.pop(key, None) or _xla_options.compile_with(
+        jax.jit(program.flat).lower(*inputs), _xla_options.options_for(program)
+    )
     if found.key is not None:
         _EXECUTABLES[key] = executable
         for owner in found.owners:

@@ -19,8 +19,8 @@ from mgd_jax import _tree
 from mgd_jax._tree import Tree
 
 _REPORT = "mgd_jax_report"
-# Parameters that say how to differentiate an operation, which running it never reads.
-_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
+# Parameters that say how to differentiate or vmap an operation, which running it never reads.
+_TRANSFORMATION_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "rule"}
 _LARGE = 256
 
 
@@ -76,15 +76,46 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def named(name: str, found: Iterable[Any]) -> list[Any]:
+    """The equations of one primitive."""
+    return [equation for equation in found if equation.primitive.name == name]
+
+
+def inside(found: Iterable[Any]) -> list[Any]:
+    """Every equation within these."""
+    return [e for outer in found for body in inner_jaxprs(outer) for e in equations(body)]
+
+
+def in_longest_scans(jaxpr: Any) -> list[Any]:
+    """The equations of a round, which is where a run's time goes."""
+    scans = named("scan", equations(jaxpr))
+    rounds = max((scan.params["length"] for scan in scans), default=0)
+    return inside(scan for scan in scans if scan.params["length"] == rounds)
+
+
+def count_rounds(jaxpr: Any) -> int:
+    """How many steps its scans take in all, with those of an inner one repeated."""
+
+    def steps(equation: Any) -> int:
+        inner = sum(map(count_rounds, inner_jaxprs(equation)))
+        return (
+            equation.params["length"] * max(inner, 1)
+            if equation.primitive.name == "scan"
+            else inner
+        )
+
+    return sum(map(steps, jaxpr.eqns))
+
+
 def array_types(found: Iterable[Any]) -> set[Any]:
-    """The types of the arrays that these equations read or write."""
-    variables = (v for equation in found for v in (*equation.invars, *equation.outvars))
-    return {v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray)}
+    """The types of the arrays that these equations make."""
+    types = (variable.aval for equation in found for variable in equation.outvars)
+    return {kind for kind in types if isinstance(kind, jax.core.ShapedArray)}
 
 
 def largest_array(found: Iterable[Any]) -> int:
-    """The most elements that any of these equations reads or writes in one array."""
-    return max((math.prod(kind.shape) for kind in array_types(found)), default=1)
+    """The most elements that any of these equations puts in one array."""
+    return max([1, *(math.prod(kind.shape) for kind in array_types(found))])
 
 
 class Fingerprint:
@@ -120,7 +151,7 @@ class Fingerprint:
 
     def _settings(self, equation: Any) -> Hashable:
         calls_back = self._calls_back
-        params = [item for item in equation.params.items() if item[0] not in _DERIVATIVE_RULES]
+        params = [item for item in equation.params.items() if item[0] not in _TRANSFORMATION_RULES]
         settings = self._value(params), self._once(equation.ctx, repr)
         if equation.params.get("name") == _REPORT:
             self._calls_back = calls_back

@@ -17,15 +17,6 @@ Step = Callable[[jax.Array], jax.Array]
 _MAX_STEPS = 100
 
 
-@jax.custom_jvp
-def with_derivative_of(value: Tree, other: Tree) -> Tree:
-    """`value`, as a cheaper way to the equal `other`, which is computed only for a derivative."""
-    return value
-
-
-with_derivative_of.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
-
-
 def without_derivatives(function: Callable[..., Tree], *args: Any) -> Tree:
     """`function(*args)` as a constant, also in whatever the function reads from outside."""
     program, constants = _programs.trace(function, *args)

@@ -85,9 +85,26 @@ def total(tree: Tree) -> jax.Array:
     return functools.reduce(jnp.add, sums) if sums else jnp.float32(0)
 
 
+@jax.custom_jvp
+def _max(leaf: jax.Array) -> jax.Array:
+    return jnp.max(leaf)
+
+
+@_max.defjvp
+def _slope_of_max(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """JAX's rule looks for equal entries, and divides by 0 where XLA has rounded a copy apart."""
+    (leaf,), (tangent,) = primals, tangents
+    top = jax.lax.stop_gradient(jnp.max(leaf))
+    ties = (leaf >= top - 8 * jnp.finfo(top.dtype).eps * jnp.abs(top)) | (leaf == top)
+    share = ratio(1, jnp.sum(ties, dtype=top.dtype))
+    # The value is written so that it has a derivative of its own, for the next order.
+    nudge = jnp.where(ties & jnp.isfinite(leaf), leaf - jax.lax.stop_gradient(leaf), 0)
+    return top + share * jnp.sum(nudge), share * jnp.sum(jnp.where(ties, tangent, 0))
+
+
 def largest(tree: Tree) -> jax.Array:
     """The largest coordinate, or 0 for an empty tree."""
-    tops = [jnp.max(leaf) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
+    tops = [_max(leaf) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
     return functools.reduce(jnp.maximum, tops) if tops else jnp.float32(0)
 
 

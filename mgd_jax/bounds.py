@@ -129,17 +129,30 @@ def _plus(bound: Bound, expert_regret: ArrayLike) -> Bound:
 
 
 def mgd(
-    rounds: ArrayLike, num_experts: ArrayLike, loss_bound: ArrayLike, expert_regret: ArrayLike = 0.0
+    rounds: ArrayLike,
+    num_experts: ArrayLike,
+    loss_bound: ArrayLike,
+    expert_regret: ArrayLike = 0.0,
+    *,
+    block: ArrayLike = 1,
 ) -> Bound:
-    """4F·√(T·ln K) more than any expert, with Squint or Hedge at the rate √(ln K/T).
+    """4F·√(mT·ln K) more than any expert, with Squint or Hedge at the rate √(m·ln K/T).
 
     Args:
         rounds: T.
         num_experts: K.
         loss_bound: F, a bound on |⟨g, x⟩| over the domain.
         expert_regret: That expert's regret on the master's gradients, or a bound on it.
+        block: m, the longest block. A block is one round whose bound is m·F, so pass that to the
+            meta-learner as its `loss_bound`. An expert sees gradients of up to m·G.
     """
-    return _plus(squint(rounds, num_experts, loss_bound), expert_regret)
+    length = _at_least("block", block, 1)
+    _checks.positive("loss_bound", loss_bound)
+    # A block of n ≤ m rounds adds at most (n/m)² to the variance, however the blocks grow.
+    bound = squint(
+        rounds, num_experts, loss_bound, variance=_at_least("rounds", rounds, 1) / length
+    )
+    return _plus(bound._replace(regret=length * bound.regret), expert_regret)
 
 
 def fmgd(

@@ -48,6 +48,13 @@ VARIANTS = {  # Paths that the defaults do not take.
             "key": 1,
         },
     ),
+    "mgd, in blocks": (
+        "mgd",
+        {
+            "experts": [experts.regularizer_grid(domains.l2_ball(), [0.1, 1.0]), optax.sgd(0.1)],
+            "block": 3,
+        },
+    ),
     "fmgd, thompson on two": ("fmgd", {"meta": meta.thompson(), "num_observed": 2}),
     "agile_omd, ball": ("agile_omd", {"domain": domains.l2_ball(), "learning_rate": 0.3}),
     "metagrad, diagonal": ("metagrad", {"diagonal": True, "sigma": 1.0}),

@@ -24,6 +24,7 @@ from mgd_jax import autotune, domains, experts, meta
 ROUNDS = 60
 INPUTS, TARGETS = normal(0, 400, 8, 3), normal(1, 3, 2)
 TUNED = autotune(optax.adam(1.0))
+GRID = experts.regularizer_grid(domains.l2_ball(3.0), [0.1, 1.0])
 OPTIMIZERS = {
     "alone": TUNED,
     "chain": optax.chain(optax.clip_by_global_norm(1.0), TUNED),
@@ -34,7 +35,7 @@ OPTIMIZERS = {
     ),
     "family": mgd_jax.mgd(mgd_jax.family(lambda b1: autotune(optax.adam(1.0, b1)), b1=[0.5, 0.9])),
     "mgd": mgd_jax.mgd([optax.adam(0.01), experts.projected(optax.sgd(0.1), domains.box())], key=0),
-    "fmgd": mgd_jax.fmgd(experts.regularizer_grid(domains.l2_ball(3.0), [0.1, 1.0]), 0),
+    "fmgd": mgd_jax.fmgd(GRID, 0),
 }
 
 

@@ -113,6 +113,21 @@ def test_second_derivatives_match_finite_differences(solver, float64):
     assert_close(second, (high - low) / 2e-6, 0, 1e-5)
 
 
+@pytest.mark.parametrize("level", [0, 3])
+def test_a_largest_coordinate_has_a_derivative_however_xla_rounds(level, float64):
+    problem = problems.synthetic_regression(0, domains.simplex(), 40, 3)
+
+    def total(beta):
+        return simulate(
+            experts.lazy_omd(regularizers.hypentropy(beta), problem.domain), problem
+        ).losses.sum()
+
+    both = jax.jit(
+        jax.value_and_grad(total), compiler_options={"xla_backend_optimization_level": level}
+    )
+    assert_close(both(0.3)[1], (both(0.3 + 1e-6)[0] - both(0.3 - 1e-6)[0]) / 2e-6, 0, 1e-5)
+
+
 def test_reverse_mode_twice(float64):
     problem = problems.synthetic_regression(0, BALL, 12, 4)
     first = jax.grad(

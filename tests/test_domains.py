@@ -126,3 +126,12 @@ def test_domains_are_immutable_and_not_callable(name):
     assert not callable(DOMAINS[name])
     with pytest.raises(dataclasses.FrozenInstanceError):
         DOMAINS[name].radius = 2
+
+
+@pytest.mark.parametrize("radius", [1e-20, 1e-6, 1.0, 1e30])
+def test_the_ball_projects_from_any_distance(radius):
+    sizes = np.geomspace(1e-30, min(5e37, radius * 1e45), 200)
+    points = jax.vmap(domains.l2_ball(radius).project)(
+        np.outer(sizes, [0.6, -0.8]).astype(np.float32)
+    )
+    assert_close(points, np.outer(np.minimum(sizes, radius), [0.6, -0.8]), 0, 1e-6)

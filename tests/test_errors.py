@@ -230,6 +230,8 @@ MISTAKES = {
     r"awake was passed to a bandit.*Pass alive": lambda: weigh(
         meta.gbpa(), [1.0], arms=[0], awake=[1, 1]
     ),
+    r"block is 0.*whole number from 1": lambda: mgd(SGD, block=0),
+    r"block is 2.5": lambda: mgd(SGD, block=2.5),
     r"batch_size is 0": lambda: mgd_jax.sweep(abs, {"x": [1]}, batch_size=0),
     r"devices is 99": lambda: mgd_jax.sweep(abs, {"x": [1]}, devices=99),
     r"num_experts is 0": lambda: bounds.hedge(10, 0),

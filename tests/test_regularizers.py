@@ -6,7 +6,7 @@ import reference
 from helpers import BOUNDED, DOMAINS, assert_close, normal
 from jax.test_util import check_grads
 
-from mgd_jax import domains, regularizers, testing
+from mgd_jax import _special, domains, experts, regularizers, testing
 
 THETA = jnp.array([1.5, -0.5, 0.25, 2.0])
 STOCK = {
@@ -132,3 +132,23 @@ def test_derivatives_match_finite_differences(make, regularizer, float64):
     for scale in (0.05, 1.0):  # Inside, where there is an inside, and on the boundary.
         theta = scale * jnp.array([1.5, -0.5, 1.3, 2.0])
         check_grads(project, (theta, 0.3, 1.1), order=1, modes=["rev"], eps=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact"), [(_special.expm1, np.expm1), (_special.arcsinh, np.arcsinh)]
+)
+def test_the_special_functions_hold_their_digits(ours, exact):
+    sizes = np.r_[
+        np.geomspace(1e-30, 1e38 if exact is np.arcsinh else 88, 4000), np.linspace(0, 1, 4000)
+    ]
+    x = np.r_[sizes, -sizes].astype(np.float32)
+    assert_close(ours(x), exact(x.astype(float)), 0, 4e-7)
+    assert jax.grad(ours)(0.0) == 1
+
+
+@pytest.mark.parametrize("largest", [1e-3, 0.3, 0.4, 5.0])
+def test_a_long_start_has_its_anchor_whatever_its_size(largest):
+    start = largest * np.linspace(-1, 0.1, 2000, dtype=np.float32)
+    expert = experts.lazy_omd(regularizers.hypentropy(1.0), domains.unconstrained(), 0.5)
+    moved = start + expert.update(np.ones_like(start), expert.init(start), start)[0]
+    assert_close(moved, np.sinh(np.arcsinh(start.astype(float)) - 0.5), 1e-6, 1e-6)

@@ -19,7 +19,7 @@ from catalog import LEARNERS
 from helpers import BOUNDED, DOMAINS, assert_close, normal, step
 
 import mgd_jax
-from mgd_jax import experts, regularizers
+from mgd_jax import experts, meta, regularizers
 
 FILES = sorted(Path(__file__).with_name("saved_states").glob("format_*.json"))
 FORMATS = [json.loads(file.read_text()) for file in FILES]
@@ -29,6 +29,8 @@ VECTORS, START = normal(0, 6, 2), np.array([0.25, 0.75], np.float32)
 
 
 def build(name):
+    if name == "fmgd":  # Format 1 drew each arm afresh, as a learner that is not stock still does.
+        return catalog.build(name, meta=meta.BanditLearner(*meta.gbpa()))
     if name != "every domain":
         return catalog.build(name)
     return mgd_jax.mgd([experts.lazy_omd(regularizers.quadratic(), DOMAINS[d]) for d in BOUNDED])

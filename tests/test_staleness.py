@@ -14,6 +14,7 @@ from helpers import assert_close, compiles, step
 
 import mgd_jax
 from mgd_jax import (
+    _xla_options,
     best_in_hindsight,
     domains,
     experts,
@@ -140,6 +141,7 @@ PARTS = {
     "a closed form": lambda knob: mgd_jax.fmgd(
         experts.closed_form(lambda x, past: x - knob.value * past.gradient_sum), 0
     ),
+    "a schedule in blocks": lambda knob: mgd_jax.mgd(experts.ogd(BALL, schedule(knob)), block=2),
     "a regularizer": lambda knob: experts.lazy_omd(own_regularizer(knob), BALL),
     "a domain in adagrad": lambda knob: experts.agile_adagrad(own_ball(knob), 1.0),
     "a domain in hypentropy": lambda knob: experts.lazy_omd(
@@ -267,3 +269,8 @@ def test_no_tracer_is_kept(outer):
 
     with jax.checking_leaks():
         assert np.isfinite(outer(total)(0.5))
+
+
+def test_an_option_that_xla_does_not_know_is_left_out():
+    lowered = jax.jit(jnp.negative).lower(1.0)
+    assert _xla_options.compile_with(lowered, {"xla_cpu_no_such_option": True})(1.0) == -1

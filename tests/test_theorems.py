@@ -315,3 +315,29 @@ def test_ader_is_the_published_algorithm():
         points /= np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
         played.append(weights @ points / weights.sum())
     assert_close(play(mgd_jax.ader(BALL, rounds, 5.0), jnp.zeros(3), gradients)[0], played)
+
+
+@functools.cache
+def blocked_run(learner, block):
+    """Experts that each stay on one vertex, so that the regret is the meta-learner's alone."""
+    bound = bounds.mgd(T, SIZE, 1.0, block=block)
+    vertices = family(lambda vertex: experts.closed_form(lambda *_: vertex), vertex=np.eye(SIZE))
+    master = mgd_jax.mgd(
+        vertices, learner(bound.learning_rate, loss_bound=float(block)), block=block
+    )
+    return jax.jit(functools.partial(gradients_and_points, master, SIMPLEX)), bound.regret
+
+
+@pytest.mark.parametrize("learner", [meta.hedge, meta.squint])
+@pytest.mark.parametrize("block", [4, 30])
+@quick
+@given(stream=st.integers(0, 3), seed=SEEDS)
+def test_mgd_in_blocks_meets_its_bound(learner, block, stream, seed):
+    run, bound = blocked_run(learner, block)
+    assert linear_regret(SIMPLEX, *run(stream, seed)) <= bound < T / 2
+
+
+def test_a_block_multiplies_the_bound_by_its_root():
+    plain, blocked = (bounds.mgd(10_000, 10, 3.0, block=block) for block in (1, 9))
+    assert_close(jnp.array(blocked), 3 * jnp.array(plain), 0, 1e-6)
+    assert_close(plain.regret, 12 * np.sqrt(10_000 * np.log(10)), 0, 1e-6)

@@ -12,7 +12,18 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from checkpoints import INPUTS, OPTIMIZERS, ROUNDS, TUNED, Model, loss, start, train, train_nnx
+from checkpoints import (
+    GRID,
+    INPUTS,
+    OPTIMIZERS,
+    ROUNDS,
+    TUNED,
+    Model,
+    loss,
+    start,
+    train,
+    train_nnx,
+)
 from flax import nnx
 from helpers import assert_close
 from jax.sharding import NamedSharding, PartitionSpec
@@ -48,6 +59,11 @@ def test_a_run_carries_on_with_no_jump(stores, name):
     chex.assert_trees_all_equal_shapes_and_dtypes(states[0], optimizer.init(start()))
     assert_close(mgd_jax.weights(states[0]), mgd_jax.weights(run["state"]), 1e-6)
 
+    if name == "fmgd":  # Format 1 drew each arm afresh, as a learner that is not stock still does.
+        assert np.isfinite(
+            train(optimizer, run["params"], states[0], INPUTS[ROUNDS:])[1]["bias"]
+        ).all()
+        optimizer = mgd_jax.fmgd(GRID, 0, mgd_jax.meta.BanditLearner(*mgd_jax.meta.gbpa()))
     (params, _), points = train(optimizer, run["params"], states[0], INPUTS[ROUNDS:])
     if name in UNCHANGED:
         assert_close(jax.tree.map(lambda stack: stack[:4], points), run["later"])

@@ -81,14 +81,31 @@ class L2Ball(ConvexSet):
         return self.radius_for(like) + _tree.max_norm(self.center_for(like))
 
     def locate(self, x: Tree) -> Any:
-        return _tree.norm_in_units(self._offset(x))
+        """A unit, and the distance from the center as a multiple of it.
+
+        It adds up the squares in two fixed units, which is quicker than finding the largest
+        coordinate first. In the radius's own, they underflow only far inside the ball.
+        """
+        offset, radius = self._offset(x), jax.lax.stop_gradient(self.radius_for(x))
+        info = jnp.finfo(radius.dtype)
+        near = jnp.minimum(radius, 1 / info.tiny)
+        far = 2.0 ** (info.maxexp // 2 + 14) * jnp.minimum(radius * 2**20, 1)
+
+        def squares(unit: jax.Array) -> jax.Array:
+            # The clip changes no value, but stops XLA from squaring before it scales.
+            scaled = (jnp.clip(v / unit, info.min, info.max) for v in jax.tree.leaves(offset))
+            return _tree.total([v**2 for v in scaled])
+
+        fits = (square := squares(near)) < jnp.inf
+        return jnp.where(fits, near, far), _tree.root(jnp.where(fits, square, squares(far)))
 
     def place(self, x: Tree, multipliers: Any) -> Tree:
         radius, (unit, distance) = self.radius_for(x), multipliers
-        # In two steps, since radius/(unit·distance) may underflow.
-        direction = optax.tree.scale(1 / unit, self._offset(x))
-        scale = _tree.ratio(radius, distance)
-        rescaled = optax.tree.add_scale(self.center_for(x), scale, direction)
+        # A step at a time, since any product of these three may underflow.
+        direction = optax.tree.scale(
+            _tree.ratio(1, distance), optax.tree.scale(1 / unit, self._offset(x))
+        )
+        rescaled = optax.tree.add_scale(self.center_for(x), radius, direction)
         return optax.tree.where(unit * distance <= radius, x, rescaled)
 
     @jax.jit

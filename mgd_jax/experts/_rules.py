@@ -20,11 +20,14 @@ class ClosedForm(NamedTuple):
         evaluate: Maps the start, the history and the constants to the next point.
         centered: Whether the history must be of gradients without their part along (1, …, 1).
             It is None if the point is the same either way.
+        solve: Maps what `evaluate` takes to a tuple of scalars, given which that is quick. It
+            takes an earlier tuple too, as a guess.
     """
 
     prepare: Callable[[Tree], tuple[Tree, Any]]
-    evaluate: Callable[[Tree, History, Any], Tree]
+    evaluate: Callable[..., Tree]
     centered: bool | None = False
+    solve: Callable[..., tuple[Any, ...]] = lambda *_: ()
 
 
 class Iteration(NamedTuple):

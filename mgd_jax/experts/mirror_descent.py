@@ -1,12 +1,13 @@
 """Online mirror descent, lazy and agile."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from mgd_jax import _checks, _solvers, _tree
+from mgd_jax import _checks, _tree
 from mgd_jax._compiling import stock
 from mgd_jax._optimizer import describe, rate_at, schedule_clock, tick
 from mgd_jax._square_sum import SquareSum
@@ -17,15 +18,14 @@ from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, Iteration, from_closed_form, from_iteration
 from mgd_jax.regularizers._base import MirrorMap, Regularizer, as_mirror_map, inner_floor
-from mgd_jax.regularizers._separable import Separable
 from mgd_jax.regularizers.quadratic import Quadratic
 
 
 class LazyOMDConstants(NamedTuple):
     """The scalars that lazy mirror descent works out once.
 
-    `even` says whether the first point's coordinates are all equal, and `level` is then
-    their value.
+    `stride` is √(ρD). If `even` is set, no coordinate of the first point exceeds |`level`| in size.
+    It is unset only in states of format 1, whose `level` may understate that.
     """
 
     entry: Any
@@ -104,38 +104,34 @@ def lazy_omd(
         first = first_point(convex_set, start, scalars)
         floor = inner_floor(first, convex_set)
         stride = phi.rate_scale(first, convex_set, floor) if learning_rate is None else None
-        level = _tree.largest(first)
-        even = _tree.smallest(first) == level
-        return first, LazyOMDConstants(scalars, floor, even, level, stride)
+        return first, LazyOMDConstants(
+            scalars, floor, jnp.array(True), _tree.max_norm(first), stride
+        )
 
-    def anchor(start: Tree, constants: Any) -> Tree:
-        def each_coordinate() -> Tree:
-            return phi.anchor(first_point(convex_set, start, constants.entry), constants.floor)
-
-        def one_for_all() -> Tree:
-            return optax.tree.full_like(start, phi.anchor(constants.level, constants.floor))
-
-        # FMGD cannot keep K anchors. Most starts are even, and save it d logarithms.
-        if not isinstance(phi, Separable):
-            return each_coordinate()
-        quick = jax.lax.cond(constants.even, one_for_all, each_coordinate)
-        return _solvers.with_derivative_of(quick, each_coordinate())
-
-    def evaluate(start: Tree, history: History, constants: Any) -> Tree:
+    def dual_point(start: Tree, history: History, constants: Any) -> Tree:
         if learning_rate is None:
             use_max = phi.uses_max_norm(convex_set)
             rate = (history.max_norms if use_max else history.l2_norms).rate(constants.stride)
         else:
             rate = rate_at(learning_rate, history.rounds - 1)
-        theta = descend(anchor(start, constants), rate, history.gradient_sum)
-        return phi.to_primal(theta, convex_set)
+        first = functools.partial(first_point, convex_set, start, constants.entry)
+        largest = jnp.where(constants.even, jnp.abs(constants.level), jnp.inf)
+        anchor = phi.rebuilt_anchor(first, constants.floor, _tree.size(start), largest)
+        return descend(anchor, rate, history.gradient_sum)
+
+    def solve(start: Tree, history: History, constants: Any, *guess: Any) -> tuple[Any]:
+        return (phi.locate(dual_point(start, history, constants), convex_set, *guess),)
+
+    def evaluate(start: Tree, history: History, constants: Any, *solved: Any) -> Tree:
+        theta = dual_point(start, history, constants)
+        return phi.place(theta, convex_set, *solved) if solved else phi.to_primal(theta, convex_set)
 
     label = describe("lazy_omd", phi.label, learning_rate=learning_rate)
     centered = (
         None if convex_set.sums_to_one and learning_rate is not None else convex_set.sums_to_one
     )
     return from_closed_form(
-        ClosedForm(prepare, evaluate, centered), label, convex_set.traits(phi, learning_rate)
+        ClosedForm(prepare, evaluate, centered, solve), label, convex_set.traits(phi, learning_rate)
     )
 
 

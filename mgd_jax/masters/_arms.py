@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 
 from mgd_jax import _checks, _tree
@@ -68,15 +69,18 @@ class Arms:
         return lax.switch(jnp.sum(arm >= np.array(self.offsets[1:-1], np.int32)), branches)
 
     def _observe(
-        self, key: jax.Array, gradient: Tree, point: Tree, arm: jax.Array, *past: Any
+        self, key: jax.Array, gradient: Tree, origin: Tree, point: Tree, arm: jax.Array, *past: Any
     ) -> tuple[jax.Array, jax.Array]:
         """The observed arms, the played one first, and their losses. `past` is as in `evaluate`."""
-        loss, (_, history, _) = _tree.dot(gradient, point), past
+
+        def loss_at(x: Tree) -> jax.Array:
+            return _tree.dot(gradient, x if origin is None else optax.tree.sub(x, origin))
 
         def loss_of(other: jax.Array) -> jax.Array:
-            own = _tree.dot(gradient, self.evaluate(other, *past))
-            return jnp.where(read(history).rounds == 0, loss, own)  # All share the first point.
+            own = loss_at(self.evaluate(other, *past))
+            return jnp.where(read(past[1]).rounds == 0, loss, own)  # All share the first point.
 
+        loss = loss_at(point)
         return _draw_others(key, arm, loss, loss_of, self.num_observed, self.size)
 
     def survivors(self, alive: jax.Array, arms: jax.Array, finite: jax.Array) -> jax.Array:

@@ -49,6 +49,7 @@ class Ensemble:
         self.size = self.offsets[-1]
         rules = [rule_of(family[0]) for family in families]
         self.follows_edits = all(getattr(rule, "move", None) for rule in rules)
+        self.has_closed_forms = any(isinstance(rule, ClosedForm) for rule in rules)
         self.recorder = Recorder(rule.centered for rule in rules if isinstance(rule, ClosedForm))
 
     def _each_member(
@@ -60,44 +61,57 @@ class Ensemble:
             for family, member in zip(self.families, state.members, strict=True)
         )
 
-    def begin(self, start: Tree) -> EnsembleState:
-        """Puts every expert at its first point."""
-
+    def _begin_family(self, family: Family, start: Tree) -> Any:
         def begin(expert: optax.GradientTransformation) -> Any:
             rule = rule_of(expert)
             if isinstance(rule, ClosedForm):
                 return EvaluatedState(*rule.prepare(start))
             return rule.begin(start)
 
-        dtype = _tree.float_dtype(start)
-        members = tuple(family.map(begin, dtype) for family in self.families)
+        return family.map(begin, _tree.float_dtype(start))
+
+    def begin(self, start: Tree) -> EnsembleState:
+        """Puts every expert at its first point."""
+        members = tuple(self._begin_family(family, start) for family in self.families)
         if self.size > 1:
             refuse_line_search(members, "experts")
-        if any(isinstance(member, EvaluatedState) for member in members):
+        if self.has_closed_forms:
             return EnsembleState(members, start, self.recorder.begin(start), jnp.array(False))
         return EnsembleState(members, None, None, jnp.array(False))
 
+    def _step_member(
+        self, rule: Any, member: Any, gradient: Tree, state: EnsembleState, extra_args: Any
+    ) -> Any:
+        if isinstance(rule, ClosedForm):
+            history = read(state.history, rule.centered)
+            return member._replace(point=rule.evaluate(state.start, history, member.constants))
+        return rule.step(gradient, member, **extra_args)
+
     def step(self, gradient: Tree, state: EnsembleState, **extra_args: Any) -> EnsembleState:
         """Passes the gradient to every expert."""
-        history = self.recorder.extend(state.history, gradient) if state.history else None
+        if state.history is not None:
+            state = state._replace(history=self.recorder.extend(state.history, gradient))
+        members = self._each_member(
+            lambda rule, own: self._step_member(rule, own, gradient, state, extra_args),
+            state,
+            gradient,
+        )
+        return state._replace(members=members, started=jnp.array(True))
 
-        def step(rule: ClosedForm | Iteration, member: Any) -> Any:
-            if isinstance(rule, ClosedForm):
-                point = rule.evaluate(state.start, read(history, rule.centered), member.constants)
-                return member._replace(point=point)
-            return rule.step(gradient, member, **extra_args)
-
-        members = self._each_member(step, state, gradient)
-        return EnsembleState(members, state.start, history, jnp.array(True))
+    def _measure(
+        self,
+        function: Callable[[Tree], jax.Array],
+        family: Family,
+        member: Any,
+        state: EnsembleState,
+    ) -> jax.Array:
+        if not family.values:
+            return function(member.point)[None]
+        return jax.vmap(function, axis_size=len(family))(member.point)
 
     def _each_point(self, function: Callable[[Tree], jax.Array], state: EnsembleState) -> jax.Array:
-        parts = [
-            jax.vmap(function, axis_size=len(family))(member.point)
-            if family.values
-            else function(member.point)[None]
-            for family, member in zip(self.families, state.members, strict=True)
-        ]
-        return jnp.concatenate(parts)
+        pairs = zip(self.families, state.members, strict=True)
+        return jnp.concatenate([self._measure(function, *pair, state) for pair in pairs])
 
     def losses(self, gradient: Tree, state: EnsembleState, played: Tree) -> jax.Array:
         """⟨g, xⁱ − x⟩ for each expert. Subtracting x first avoids cancellation."""
@@ -114,12 +128,19 @@ class Ensemble:
         """Σ pᵢxⁱ, to which an expert of weight 0 adds nothing even if it is NaN."""
         return self._mean(weights, [member.point for member in state.members])
 
-    def _mean(self, weights: jax.Array, stacks: Sequence[Tree]) -> Tree:
-        def part(family: Family, offset: int, stack: Tree) -> Tree:
-            stack = stack if family.values else jax.tree.map(lambda leaf: leaf[None], stack)
-            return _tree.weighted_sum(weights[offset : offset + len(family)], stack)
+    def play(
+        self, weights: jax.Array, state: EnsembleState, last: Tree
+    ) -> tuple[Tree, EnsembleState]:
+        """The point to play after `last`, which is the `average`, and the state to keep."""
+        return self.average(weights, state), state
 
-        return functools.reduce(optax.tree.add, map(part, self.families, self.offsets, stacks))
+    def _weighted(self, family: Family, weights: jax.Array, stack: Tree) -> Tree:
+        stack = stack if family.values else jax.tree.map(lambda leaf: leaf[None], stack)
+        return _tree.weighted_sum(weights, stack)
+
+    def _mean(self, weights: jax.Array, stacks: Sequence[Tree]) -> Tree:
+        shares = jnp.split(weights, self.offsets[1:-1])
+        return functools.reduce(optax.tree.add, map(self._weighted, self.families, shares, stacks))
 
     def nearest(self, point: Tree, state: EnsembleState, among: jax.Array) -> jax.Array:
         """The index of the expert that is nearest to `point`, of those marked in `among`."""

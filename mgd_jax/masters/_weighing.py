@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
 from mgd_jax._compiling import frozen, is_stock
@@ -81,6 +82,17 @@ def draw(key: jax.Array, weights: jax.Array) -> jax.Array:
         (weights > 0) & (cumulative - weights <= mark), jnp.arange(weights.size), -1
     )
     return jnp.maximum(jnp.max(reached), jnp.argmax(weights > 0)).astype(jnp.int32)
+
+
+def staying(arm: jax.Array, old: jax.Array, new: jax.Array, refresh: ArrayLike) -> jax.Array:
+    """The law of the next arm, if `arm` was drawn from `old`. In all it is `new`.
+
+    The arm changes as seldom as that allows, but with probability `refresh` it is drawn afresh.
+    """
+    own, gained = jnp.arange(new.size) == arm, jnp.maximum(new - old, 0)
+    kept = jnp.sum(jnp.minimum(_tree.ratio(new, old), 1), where=own)
+    law = kept * own + (1 - kept) * _tree.ratio(gained, jnp.sum(gained), new)
+    return law + refresh * (new - law)
 
 
 def split(key_data: jax.Array, like: jax.Array, count: int) -> tuple[jax.Array, ...]:

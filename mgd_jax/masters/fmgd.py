@@ -41,6 +41,9 @@ def fmgd(
 ) -> optax.GradientTransformationExtraArgs:
     """Draws one expert a round from the weights, and evaluates only that one.
 
+    A change of expert is a jump, so under a default learner it stays with one as long as the
+    weights allow. Under a learner with a rate or a bound, each draw is independent.
+
     It keeps one history and a few scalars for each expert. An expert whose point turns
     out not to be finite gets weight 0 from then on, and the last point is played again.
 
@@ -52,7 +55,8 @@ def fmgd(
         meta: A bandit meta-learner. The default is `meta.gbpa()`.
         prior: The first weights, one for each expert. The default is uniform.
         num_observed: m, from 1 to K. Each round also scores m − 1 other experts, drawn
-            uniformly, so it costs m evaluations and the loss estimates are less noisy.
+            uniformly, so it costs m evaluations. From 2 on, the default learner judges an expert by
+            those looks, and need not play it.
 
     Example:
         >>> domain = domains.simplex()
@@ -69,7 +73,6 @@ def fmgd(
     _weighing.check_learner(learner, bandit=True)
     given_prior = _weighing.checked_prior(prior, arms.size)
     traits = _weighing.master_traits(arms.families, learner, given_prior, first_key, num_observed)
-    centers = traits.on_simplex and getattr(learner, "relative", False)
 
     def begin(start: Tree) -> FMGDState:
         weights = _weighing.first_weights(given_prior, arms.size, _tree.float_dtype(start))
@@ -86,6 +89,22 @@ def fmgd(
             key_data=key_data,
         )
 
+    def frame(gradient: Tree, mean_point: Tree) -> tuple[Tree, Tree, jax.Array]:
+        """The g and the origin of the losses ⟨g, x − origin⟩, and the mean point's loss."""
+        if not getattr(learner, "relative", False):
+            return gradient, None, _tree.dot(gradient, mean_point)
+        tangent = _tree.centered(gradient) if traits.on_simplex else gradient
+        return tangent, mean_point, jnp.zeros((), _tree.float_dtype(gradient))
+
+    def next_law(state: FMGDState, weights: jax.Array) -> jax.Array:
+        if not getattr(learner, "stays", False):
+            return weights
+        # With no looks, other arms must be played now and then, or a poor one could stay for good.
+        refresh = (num_observed == 1) / (2 * jnp.sqrt(read(state.history).rounds + 1.0))
+        return _weighing.staying(state.arm, state.expert_weights, weights, refresh).astype(
+            weights.dtype
+        )
+
     def advance(
         gradient: Tree, state: FMGDState, point: Tree, **extra_args: Any
     ) -> tuple[Tree, FMGDState]:
@@ -93,19 +112,18 @@ def fmgd(
 
         # The loss of the arm that was played, and of any others observed.
         past = state.start, state.history, state.constants
-        tangent = _tree.centered(gradient) if centers else gradient
-        seen, losses = arms.observe(observe_key, tangent, point, state.arm, *past)
+        tangent, origin, baseline = frame(gradient, state.mean_point)
+        seen, losses = arms.observe(observe_key, tangent, origin, point, state.arm, *past)
         alive = arms.survivors(state.alive, seen, jnp.isfinite(losses))
 
         # The meta-learner estimates all K losses from those, and reweighs.
-        baseline = _tree.dot(tangent, state.mean_point)
         weights, meta_state = _weighing.learn(
             learner, losses, state.meta_state, alive, arms=seen, key=meta_key, baseline=baseline
         )
 
         # Draw the next arm, and evaluate its closed form.
         history = arms.recorder.extend(state.history, gradient)
-        arm = _weighing.draw(draw_key, weights)
+        arm = _weighing.draw(draw_key, next_law(state, weights))
         proposal = arms.evaluate(arm, state.start, history, state.constants)
 
         # An arm that proves not to be finite is dropped, and the last point stands.

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
 from mgd_jax._optimizer import optimizer
@@ -12,8 +14,13 @@ from mgd_jax._tree import Tree
 from mgd_jax._types import KeyLike, Values
 from mgd_jax.experts._family import Experts, families
 from mgd_jax.masters import _weighing
+from mgd_jax.masters._blocks import in_blocks
 from mgd_jax.masters._ensemble import Ensemble, EnsembleState
+from mgd_jax.masters._lean_ensemble import LeanEnsemble
 from mgd_jax.meta import MetaLearner, squint
+
+# Not a Python int, which `optax.inject_hyperparams` would add to every state that it makes.
+_EVERY_ROUND = np.int32(1)
 
 
 class MGDState(NamedTuple):
@@ -26,12 +33,17 @@ class MGDState(NamedTuple):
     key_data: jax.Array | None
 
 
+def _is_length(value: float) -> bool:
+    return 1 <= value < 2**31 and value % 1 == 0
+
+
 def mgd(
     experts: Experts,
     meta: MetaLearner | None = None,
     *,
     prior: Values | None = None,
     key: KeyLike | None = None,
+    block: ArrayLike = _EVERY_ROUND,
 ) -> optax.GradientTransformationExtraArgs:
     """Runs every expert on one gradient a round, and plays their weighted average.
 
@@ -48,6 +60,10 @@ def mgd(
         prior: The first weights, one for each expert. The default is uniform.
         key: An int or a random key. With it, the master plays one expert drawn from
             the weights, and not their average.
+        block: m. The point is held for m rounds. Then the experts and the meta-learner act once,
+            on the sum of the gradients and the last round's extra arguments. Their schedules count
+            blocks. A block after t rounds is at most t/10 long. With m above 1, no point of a
+            closed form is kept, so memory does not grow with their number.
 
     Example:
         >>> master = mgd_jax.mgd([optax.sgd(0.1), optax.sgd(0.3)])
@@ -58,12 +74,14 @@ def mgd(
     Masoudian, Arabzadeh, Jafari Siavoshani, Jalali and Amouzad (2019), Adaptive Online
     Learning for Gradient-Based Optimizers.
     """
-    ensemble = Ensemble(families(experts))
+    _checks.number("block", block, "a whole number from 1 to 2**31 - 1", _is_length)
+    has_blocks = isinstance(block, jax.Array) or block != 1
+    ensemble = (LeanEnsemble if has_blocks else Ensemble)(families(experts))
     learner = squint() if meta is None else meta
     _weighing.check_learner(learner, bandit=False)
     given_prior = _weighing.checked_prior(prior, ensemble.size)
     first_key: Any = None if key is None else _checks.random_key(key)
-    traits = _weighing.master_traits(ensemble.families, learner, given_prior, first_key)
+    traits = _weighing.master_traits(ensemble.families, learner, given_prior, first_key, block)
 
     def begin(start: Tree) -> MGDState:
         weights = _weighing.first_weights(given_prior, ensemble.size, _tree.float_dtype(start))
@@ -99,9 +117,11 @@ def mgd(
         if state.key_data is not None:
             key_data, draw_key = _weighing.split(state.key_data, first_key, 1)
             shares = only(_weighing.draw(draw_key, weights), weights)
-        next_state = MGDState(weights, alive, moved, meta_state, key_data)
-        return ensemble.average(shares, moved), next_state
+        next_point, moved = ensemble.play(shares, moved, point)
+        return next_point, MGDState(weights, alive, moved, meta_state, key_data)
 
+    if has_blocks:
+        return in_blocks(begin, advance, "mgd", traits, block, follows_edits=ensemble.follows_edits)
     return optimizer(
         begin, advance, "mgd", traits, proposed=proposed if ensemble.follows_edits else None
     )

@@ -16,7 +16,13 @@ from mgd_jax.meta._base import BanditLearner, Stock, as_array, as_mask, checked_
 
 
 class StockBanditLearner(BanditLearner, Stock):
-    """A bandit learner of this package."""
+    """A bandit learner of this package.
+
+    Attributes:
+        stays: `fmgd` is to change its arm as seldom as the weights allow.
+    """
+
+    stays: bool = False
 
 
 class Feedback(NamedTuple):
@@ -28,6 +34,8 @@ class Feedback(NamedTuple):
         chance: The probability that each arm had of being observed.
         alive: Which arms may still get weight.
         key: A random key, if the caller passed one.
+        looks: Whether `fmgd` looked at other arms, whose `contrasts` the learner may then use.
+        contrasts: Unbiased estimates of each arm's loss less the played arm's, given that arm.
     """
 
     losses: jax.Array
@@ -35,6 +43,8 @@ class Feedback(NamedTuple):
     chance: jax.Array
     alive: jax.Array
     key: Any
+    looks: jax.Array
+    contrasts: jax.Array
 
     def estimates(self) -> jax.Array:
         """Unbiased estimates of all K losses."""
@@ -65,6 +75,7 @@ def bandit(
     usual_loss: Callable[[Any], jax.Array],
     *hyperparameters: Any,
     loss_bound: ArrayLike | None = None,
+    stays: bool = False,
 ) -> BanditLearner:
     """Wraps `begin(prior)` and `learn(feedback, state)`, as `full_information` does.
 
@@ -79,12 +90,16 @@ def bandit(
         # Under a traced num_observed, fmgd pads `arms` with K, which matches no arm.
         hits = arms[:, None] == jnp.arange(size)[None]
         others = (jnp.sum(arms < size) - 1) / max(size - 1, 1)
+        others = others.astype(weights.dtype)
+        seen, observed = jnp.sum(jnp.where(hits, losses[:, None], 0), axis=0), jnp.any(hits, axis=0)
         return Feedback(
-            losses=jnp.sum(jnp.where(hits, losses[:, None], 0), axis=0),
-            observed=jnp.any(hits, axis=0),
-            chance=weights + (1 - weights) * others.astype(weights.dtype),
+            losses=seen,
+            observed=observed,
+            chance=weights + (1 - weights) * others,
             alive=alive,
             key=key,
+            looks=others > 0 if arms.size > 1 else jnp.array(False),
+            contrasts=_tree.ratio(jnp.where(observed, seen - losses[0], 0), others),
         )
 
     def advance(losses: jax.Array, state: Any, alive: Any, **heard: Any) -> tuple[jax.Array, Any]:
@@ -116,11 +131,13 @@ def bandit(
             prior=jnp.where(jnp.any(living & (spared > 0)), spared, state.prior)
         )
         usable = jnp.where(jnp.isfinite(feedback.losses), feedback.losses, usual_loss(state))
-        learned = _tree.cast_like(learn(feedback._replace(losses=usable), marked), state)
+        learned = _tree.cast_like(
+            learn(feedback._replace(losses=usable, looks=jnp.array(False)), marked), state
+        )
         state = optax.tree.where(jnp.any(living & (state.prior > 0)), learned, state)
         return state.weights, state
 
     made = StockBanditLearner(checked_init(begin), update)
     made.advance, made.relative = advance, loss_bound is None
-    made.fixed = is_stock(loss_bound, *hyperparameters)
+    made.fixed, made.stays = is_stock(loss_bound, *hyperparameters), stays
     return made

@@ -93,11 +93,15 @@ def in_units(losses: jax.Array, loss_bound: ArrayLike | None) -> jax.Array:
     return losses if loss_bound is None else losses / (2 * loss_bound)
 
 
-def weigh(prior: jax.Array, log_gain: jax.Array, alive: jax.Array) -> jax.Array:
-    """Weights ∝ prior·exp(log_gain) among the living."""
+def weigh(
+    prior: jax.Array, log_gain: jax.Array, alive: jax.Array, top: float | None = None
+) -> jax.Array:
+    """Weights ∝ prior·exp(log_gain) among the living, whose `top` gain may be known."""
     scores = jnp.where(alive & (prior > 0), log_gain, -jnp.inf)
     # The prior stays out of the exponent, where a large score would round it away.
-    shares = prior * jnp.exp(scores - jax.lax.stop_gradient(jnp.max(scores)))
+    shares = prior * jnp.exp(
+        scores - jax.lax.stop_gradient(jnp.max(scores) if top is None else top)
+    )
     return shares / jnp.sum(shares)
 
 
@@ -109,7 +113,8 @@ def log_count(prior: jax.Array) -> jax.Array:
 def excess_losses(total_losses: jax.Array, prior: jax.Array, alive: jax.Array) -> jax.Array:
     """Total losses less the leader's, which keeps their digits on a long stream."""
     running = alive & (prior > 0)
-    return total_losses - jnp.min(total_losses, where=running, initial=jnp.inf)
+    least = jnp.min(total_losses, where=running, initial=jnp.inf)
+    return total_losses - jax.lax.stop_gradient(least)  # No learner heeds a common shift.
 
 
 def instant_regrets(losses: jax.Array, weights: jax.Array) -> jax.Array:

@@ -84,7 +84,8 @@ def gbpa(
         alpha: The order of the Tsallis entropy, in (0, 1]. At 1 this is EXP3.
         learning_rate: η, a number or a schedule. Given only a `loss_bound`, it is 1/√t
             for α = ½ and √(ln K/(Kt)) for EXP3. With neither, it is fitted to the
-            losses seen, and a share ½·√(K/t) of the weight stays with the prior.
+            losses seen, and a share ½·√(K/t) of the weight stays with the prior. `fmgd` then
+            seldom changes its arm, and learns from the arms that it only looks at.
         loss_bound: F. With it, a loss l counts as l/(2F) + ½. Without it, the master's
             `baseline` is subtracted from l, which removes most of the noise.
 
@@ -118,20 +119,27 @@ def gbpa(
 
     def learn(feedback: Feedback, state: GBPAState) -> GBPAState:
         estimates = feedback.estimates()
+        looks = feedback.looks & fits_rate
+        contrasts = feedback.contrasts - jnp.sum(state.weights * feedback.contrasts)
+        estimates = jnp.where(looks, contrasts, estimates)
         if fits_rate:
             # Σ p^(2 − α)·ℓ̂² is the second-order term of the regret bound.
             log_weights = jnp.log(jnp.where(state.weights > 0, state.weights, 1))
             local_norm = _tree.norm(estimates * jnp.exp((1 - alpha / 2) * log_weights))
             state = state._replace(penalty=state.penalty.add(local_norm))
+        state = state._replace(rounds=optax.safe_increment(state.rounds))
+        step = rate(state) * jnp.where(looks, 0.25, 1)
+        # As in Squint, an arm pays for its variance. It stands far away, and so is dear to move to.
+        estimates += jnp.where(looks, step * estimates * estimates, 0).astype(estimates.dtype)
         # An arm that is not alive keeps pace with the mixture, in case it comes back.
         mixture = jnp.sum(state.weights * estimates)
         totals = state.loss_estimates + jnp.where(feedback.alive, estimates, mixture)
-        state = state._replace(loss_estimates=totals, rounds=optax.safe_increment(state.rounds))
-        scores = rate(state) * excess_losses(totals, state.prior, feedback.alive)
+        state = state._replace(loss_estimates=totals)
+        scores = step * excess_losses(totals, state.prior, feedback.alive)
         weights = tsallis_weights(scores.astype(totals.dtype), state.prior, alpha, feedback.alive)
         if fits_rate:
             # These losses have either sign, so a tiny p could throw its arm to the top.
-            share = jnp.minimum(jnp.sqrt(totals.size / state.rounds) / 2, 1)
+            share = jnp.where(looks, 0, jnp.minimum(jnp.sqrt(totals.size / state.rounds) / 2, 1))
             weights += share * (
                 weigh(state.prior, jnp.zeros_like(totals), feedback.alive) - weights
             )
@@ -140,7 +148,9 @@ def gbpa(
     def usual_loss(state: GBPAState) -> jax.Array:
         return jnp.sum(state.weights * state.loss_estimates) / jnp.maximum(state.rounds, 1)
 
-    return bandit(begin, learn, usual_loss, alpha, learning_rate, loss_bound=loss_bound)
+    return bandit(
+        begin, learn, usual_loss, alpha, learning_rate, loss_bound=loss_bound, stays=fits_rate
+    )
 
 
 def exp3(

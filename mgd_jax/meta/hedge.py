@@ -49,7 +49,8 @@ def hedge(learning_rate: LearningRate, loss_bound: ArrayLike | None = None) -> M
         lags = excess_losses(
             state.lags + in_units(heard.losses, loss_bound), state.prior, heard.alive
         )
-        weights = weigh(state.prior, -rate_at(learning_rate, state.rounds) * lags, heard.alive)
+        scores = -rate_at(learning_rate, state.rounds) * lags
+        weights = weigh(state.prior, scores, heard.alive, top=0)
         return HedgeState(weights, state.prior, lags, tick(state.rounds))
 
     return full_information(begin, learn, learning_rate, loss_bound)

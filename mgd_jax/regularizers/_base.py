@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,20 @@ class MirrorMap(Regularizer, abc.ABC):
     def anchor(self, start: Tree, floor: jax.Array) -> Tree:
         """∇φ(start), with coordinates at which it is infinite moved to `floor`."""
         return self.to_dual(start)
+
+    def rebuilt_anchor(
+        self, start: Callable[[], Tree], floor: jax.Array, size: int, largest: jax.Array
+    ) -> Tree:
+        """`anchor(start())` for a caller who needs it every round, and knows d and the ℓ∞ norm."""
+        return self.anchor(start(), floor)
+
+    def locate(self, theta: Tree, domain: ConvexSet, guess: Any = None) -> Any:
+        """The Lagrange multipliers of `to_primal`, if they take a search, which `guess` starts."""
+        return None
+
+    def place(self, theta: Tree, domain: ConvexSet, multipliers: Any) -> Tree:
+        """`to_primal`, given what `locate` found."""
+        return self.to_primal(theta, domain)
 
     def mirror(self, theta: Tree, domain: ConvexSet) -> tuple[Tree, Tree]:
         """`to_primal(theta)` and its dual point, or None if that is the point itself."""

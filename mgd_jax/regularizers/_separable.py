@@ -66,8 +66,12 @@ class Separable(MirrorMap):
 
         return jax.tree.map(solve, optax.tree.add_scale(theta, weight, center))
 
-    def dual_on_ball(self, theta: Tree, ball: L2Ball) -> Tree:
-        """∇φ at the projection on a ball: `proximal_dual`, with the weight set by the radius."""
+    def dual_on_ball(self, theta: Tree, ball: L2Ball, weight: jax.Array) -> Tree:
+        """∇φ at the projection on a ball, given `weight_on_ball`."""
+        return self.proximal_dual(theta, ball.center_for(theta), weight)
+
+    def weight_on_ball(self, theta: Tree, ball: L2Ball) -> jax.Array:
+        """The least weight at which `proximal_dual` gives a point of the ball."""
         radius, center = ball.radius_for(theta), ball.center_for(theta)
         tolerance = float(jnp.finfo(radius.dtype).eps) ** 0.5 / 2
 
@@ -96,7 +100,7 @@ class Separable(MirrorMap):
 
         # From this weight on every coordinate is within the radius, so none overflows.
         lowest = _tree.norm(jax.tree.map(overshoot, theta, center)) / radius
-        return self.proximal_dual(theta, center, _solvers.safeguarded_newton(newton, lowest))
+        return _solvers.safeguarded_newton(newton, lowest)
 
     def on_box(self, theta: Tree, lower: Tree, upper: Tree) -> Tree:
         """The projection on a box, which clips each coordinate."""

@@ -1,13 +1,16 @@
 """Hypentropy, which runs from the entropy to the quadratic as β grows."""
 
 import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _solvers, _tree
+from mgd_jax import _branching, _checks, _solvers, _special, _tree
 from mgd_jax._compiling import stock
 from mgd_jax._tree import Tree, pytree
 from mgd_jax.domains._ball import L2Ball
@@ -16,6 +19,14 @@ from mgd_jax.domains._box import Box
 from mgd_jax.domains._custom import Custom, as_convex_set
 from mgd_jax.domains._simplex import L1Ball, MassBounded, Simplex, signed_unless
 from mgd_jax.regularizers._separable import Separable
+
+_WORTH_A_BRANCH = 1024
+
+
+def _depth(theta: Tree, top: jax.Array) -> Tree:
+    """expm1(top − θ), capped far outside any support so that it is finite."""
+    cap = math.log(float(jnp.finfo(top.dtype).max)) - 4
+    return jax.tree.map(lambda t: jnp.expm1(jnp.minimum(top - t, cap)), theta)
 
 
 @stock
@@ -35,12 +46,26 @@ class Hypentropy(Separable):
         return jnp.asarray(self.beta, _tree.float_dtype(like))
 
     def slope(self, x: jax.Array) -> jax.Array:
-        return jnp.arcsinh(x / self._beta(x))
+        return _special.arcsinh(x / self._beta(x))
+
+    def rebuilt_anchor(
+        self, start: Callable[[], Tree], floor: jax.Array, size: int, largest: jax.Array
+    ) -> Tree:
+        beta = self._beta(floor)
+        if floor.dtype != jnp.float32 or size < _WORTH_A_BRANCH:
+            return self.to_dual(start())
+
+        def by_series() -> Tree:
+            return jax.tree.map(lambda x: _special.arcsinh_near_zero(x * (1 / beta)), start())
+
+        # In many dimensions, a point of a bounded domain seldom has a coordinate as large as β.
+        is_far = _branching.in_any_lane(largest >= _special.ARCSINH_RADIUS * beta)
+        return lax.cond(is_far, lambda: self.to_dual(start()), by_series)
 
     def inverse(self, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
         # One expm1 gives both sinh and cosh, and keeps sinh accurate near 0.
         sign = jnp.where(dual < 0, -1, 1).astype(dual.dtype)
-        grown = jnp.expm1(sign * dual)
+        grown = _special.expm1(sign * dual)
         shrunk = 1 / (1 + grown)
         sinh, beta = grown * (1 + shrunk) / 2, self._beta(dual)
         return beta * sign * sinh, beta * (sinh + shrunk)
@@ -68,33 +93,49 @@ class Hypentropy(Separable):
 
     @jax.jit
     def _project(self, theta: Tree, domain: ConvexSet) -> Tree:
+        return self.place(theta, domain, self.locate(theta, domain))
+
+    def locate(self, theta: Tree, domain: ConvexSet, guess: Any = None) -> Any:
         match domain:
-            case Simplex() as simplex:
-                return self._on_simplex(theta, simplex.mass(theta))
-            case L1Ball() as ball:
-                mass = ball.mass(theta)
+            case Simplex():
+                return self._locate_on_simplex(theta, domain.mass(theta), guess)
+            case L1Ball():
+                return self._locate_on_simplex(
+                    jax.tree.map(jnp.abs, theta), domain.mass(theta), guess
+                )
+            case L2Ball():
+                return self.weight_on_ball(theta, domain)
+        return None
+
+    def place(self, theta: Tree, domain: ConvexSet, multipliers: Any) -> Tree:
+        match domain:
+            case Simplex():
+                return self._place_on_simplex(theta, *multipliers)
+            case L1Ball():
+                mass = domain.mass(theta)
                 sides = (jax.tree.map(lambda _, s=s: s * mass, theta) for s in (-2, 2))
                 free = self.on_box(theta, *sides)
-                sizes = self._on_simplex(jax.tree.map(jnp.abs, theta), mass)
+                sizes = self._place_on_simplex(jax.tree.map(jnp.abs, theta), *multipliers)
                 return signed_unless(_tree.l1_norm(free) <= mass, free, sizes)
-            case L2Ball() as sphere:
-                return self.from_dual(self.dual_on_ball(theta, sphere))
-            case box:
-                assert isinstance(box, Box)
-                return self.on_box(theta, *box.sides(theta))
+            case L2Ball():
+                return self.from_dual(self.dual_on_ball(theta, domain, multipliers))
+            case Box():
+                return self.on_box(theta, *domain.sides(theta))
+        return self.to_primal(theta, domain)
 
-    def _on_simplex(self, theta: Tree, mass: jax.Array) -> Tree:
-        """x = max(β·sinh(θ − λ), 0), with λ such that Σx = mass.
+    def _locate_on_simplex(
+        self, theta: Tree, mass: jax.Array, guess: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        """max θ, and the level at which x = max(β·sinh(θ − λ), 0) has Σx = mass.
 
         In terms of depth = expm1(max θ − θ) and level = expm1(max θ − λ), the support
         is depth ≤ level, and on it Σx = mass is a quadratic in the level. Every sum in
         that has terms of one sign, so it holds its digits for large β and small.
         """
-        beta = self._beta(theta)
-        budget = mass / beta
-        highest = lax.stop_gradient(jnp.arcsinh(budget))
-        top = lax.stop_gradient(_tree.largest(theta))
-        depth = jax.tree.map(lambda t: jnp.expm1(jnp.minimum(top - t, highest + 1)), theta)
+        budget, top = mass / self._beta(theta), lax.stop_gradient(_tree.largest(theta))
+        depth = _depth(theta, top)
+        # There, the top coordinate alone has all the mass: expm1(arcsinh(budget)).
+        deepest = lax.stop_gradient(budget + budget * (budget / (1 + jnp.hypot(1, budget))))
 
         def solve_on_support(level: jax.Array) -> jax.Array:
             near = jax.tree.map(lambda u: jnp.where(u > level, 0, 1 / (1 + u)), depth)
@@ -105,7 +146,13 @@ class Hypentropy(Separable):
             wide = jnp.hypot(half, jnp.sqrt(constant)) + jnp.abs(half)
             return jnp.where(half > 0, constant / wide, wide)
 
-        level = -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -jnp.expm1(highest))
+        if guess is not None:  # From any support, one step lands at or beyond the root.
+            near = jnp.maximum(jnp.expm1(top - guess[0] + jnp.log1p(guess[1])), 0)
+            deepest = jnp.fmin(solve_on_support(jnp.fmin(near, deepest)), deepest)
+        return top, -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -deepest)
+
+    def _place_on_simplex(self, theta: Tree, top: jax.Array, level: jax.Array) -> Tree:
+        beta, depth = self._beta(theta), _depth(theta, top)
 
         def coordinate(u: jax.Array) -> jax.Array:
             x = beta / 2 * (level - u) * (1 / (1 + u) + 1 / (1 + level))

@@ -87,7 +87,7 @@ class NegativeEntropy(Separable):
             case L2Ball():
                 lowest = jnp.finfo(_tree.float_dtype(theta)).min / 2
                 finite = jax.tree.map(lambda t: jnp.maximum(t, lowest), theta)
-                dual = self.dual_on_ball(finite, domain)
+                dual = self.dual_on_ball(finite, domain, self.weight_on_ball(finite, domain))
                 # `check` cannot tell how many coordinates a scalar center stands for.
                 below = jax.tree.map(
                     lambda t, c: jnp.minimum(c, 0 * t), finite, domain.center_for(theta)

@@ -1,6 +1,7 @@
 """The quadratic regularizer, under which mirror descent is gradient descent."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import optax
@@ -34,6 +35,12 @@ class Quadratic(MirrorMap):
 
     def to_primal(self, theta: Tree, domain: Domain) -> Tree:
         return domain.project(theta)
+
+    def locate(self, theta: Tree, domain: ConvexSet, guess: Any = None) -> Any:
+        return domain.locate(theta)
+
+    def place(self, theta: Tree, domain: ConvexSet, multipliers: Any) -> Tree:
+        return domain.place(theta, multipliers)
 
     def mirror(self, theta: Tree, domain: ConvexSet) -> tuple[Tree, Tree]:
         return domain.project(theta), None

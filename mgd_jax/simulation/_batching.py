@@ -13,25 +13,15 @@ _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "geqrf", "svd"}
 _PLACEMENTS = {"shard_map", "sharding_constraint", "reshard"}
 
 
-def _named(name: str, found: Any) -> list[Any]:
-    return [equation for equation in found if equation.primitive.name == name]
-
-
-def _inside(found: list[Any]) -> list[Any]:
-    return [e for each in found for body in _programs.inner_jaxprs(each) for e in equations(body)]
-
-
 def default_batch_size(jaxpr: Any, platform: str) -> int:
     """As many points as fit in memory and gain from being vmapped."""
-    scans = _named("scan", equations(jaxpr))
-    rounds = max((scan.params["length"] for scan in scans), default=0)
-    each_round = _inside([scan for scan in scans if scan.params["length"] == rounds])
+    each_round = _programs.in_longest_scans(jaxpr)
     lanes = _CPU_ELEMENTS if platform == "cpu" else _ACCELERATOR_ELEMENTS
     lanes //= largest_array(each_round)
 
     # Under vmap a switch runs every branch, which only tiny arrays make up for.
-    switches = _named("cond", each_round)
-    if any(equation.primitive.name in _FACTORIZATIONS for equation in _inside(switches)):
+    switches = _programs.named("cond", each_round)
+    if any(equation.primitive.name in _FACTORIZATIONS for equation in _programs.inside(switches)):
         return 1
     if switches:
         lanes //= max(4, *(len(switch.params["branches"]) for switch in switches))
@@ -40,7 +30,8 @@ def default_batch_size(jaxpr: Any, platform: str) -> int:
 
 def changes_under_vmap(jaxpr: Any) -> bool:
     """Whether it draws from `rbg` keys, for which `vmap` uses the first lane's key in all."""
-    return any("rbg" in str(kind.dtype) for kind in _programs.array_types(equations(jaxpr)))
+    inputs = {variable.aval for equation in equations(jaxpr) for variable in equation.invars}
+    return any("rbg" in str(getattr(kind, "dtype", "")) for kind in inputs)
 
 
 def places_itself(jaxpr: Any) -> bool:
