@@ -143,7 +143,7 @@ class Compiled:
         if signature not in known:
             program, constants = _programs.trace(self._function, *args)
             if _checks.is_traced((constants, leaves)):  # As under `vmap` or `grad` alone.
-                return jax.jit(program.__call__)(constants, *args)
+                return program.output_structure.unflatten(jax.jit(program.flat)(constants, leaves))
             executable = _executable(program, constants, leaves)
             known[signature] = executable, constants, program.output_structure
         executable, constants, result = known[signature]

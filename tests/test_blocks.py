@@ -146,3 +146,12 @@ def test_a_run_in_blocks_is_differentiable(float64):
         return mgd_jax.simulate(mgd(grid, meta.hedge(1.0), block=3), problem).losses.sum()
 
     check_grads(total, (0.3,), order=1, modes=["rev"], eps=1e-6)
+
+
+@pytest.mark.parametrize("name", ["l2_ball", "l1_ball", "simplex"])
+def test_the_first_round_has_the_derivative_of_plain_mgd(name):
+    def moved(rate, block):
+        master = mgd(experts.regularizer_grid(DOMAINS[name], [0.5], rate), block=block)
+        return play(master, jnp.zeros(2), jnp.array([[1.0, 0.0]]))[0][0, 0]
+
+    assert_close(jax.grad(moved)(0.1, 2), jax.grad(moved)(0.1, 1))

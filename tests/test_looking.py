@@ -1,5 +1,7 @@
 """FMGD's default stays with an arm, and judges the others by looking at them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from helpers import assert_close, normal
 
 import mgd_jax
-from mgd_jax import domains, experts, family, fmgd, meta, problems
+from mgd_jax import domains, experts, family, fmgd, meta, problems, regularizers
 from mgd_jax.masters._weighing import staying
 
 PLACES = family(
@@ -31,11 +33,11 @@ def test_staying_keeps_the_law_of_the_arm(refresh):
 
 def test_it_finds_the_best_arm_without_playing_the_worst():
     def run(seed):
-        return arms(fmgd(PLACES, seed, num_observed=2), 1 + normal(0, 1000))
+        return arms(fmgd(PLACES, seed, num_observed=2), 1 + normal(0, 3000))
 
     played = np.asarray(mgd_jax.sweep(run, {"seed": range(20)}))
-    assert np.mean(played[:, 500:] == 3) > 0.95
-    assert np.mean(played[:, 500:] == 4) < 0.002
+    assert np.mean(played[:, 1500:] == 3) > 0.95
+    assert np.mean(played[:, 1500:] == 4) < 0.002
 
 
 def test_only_a_default_learner_stays():
@@ -75,3 +77,18 @@ def test_looking_closes_most_of_the_gap_where_switching_is_dear():
     one, two = mgd_jax.sweep(regret, {"observed": [1, 2], "seed": range(8)}).mean(axis=1)
     assert two < one / 2
     assert two < 3 * (mgd_jax.simulate(mgd_jax.mgd(grid), problem).losses.sum() - least)
+
+
+def test_a_bad_start_does_not_shut_out_the_best_arm():
+    grid = family(
+        functools.partial(experts.lazy_omd, regularizers.quadratic(), domains.l2_ball()),
+        learning_rate=[1e-6, 0.03],
+    )
+
+    def excess(seed):
+        gradients = jax.random.normal(jax.random.key(seed), (10_000, 5)) + jnp.eye(5)[:1] / 2
+        problem = problems.Problem(jnp.dot, gradients, jnp.zeros(5), domains.l2_ball())
+        total = mgd_jax.simulate(fmgd(grid, seed, num_observed=2), problem).losses.sum()
+        return total + jnp.linalg.norm(gradients.sum(axis=0))
+
+    assert mgd_jax.sweep(excess, {"seed": range(40)}).max() < 1000  # The slow arm has 5,000.

@@ -103,7 +103,7 @@ class L2Ball(ConvexSet):
         radius, (unit, distance) = self.radius_for(x), multipliers
         # A step at a time, since any product of these three may underflow.
         direction = optax.tree.scale(
-            _tree.ratio(1, distance), optax.tree.scale(1 / unit, self._offset(x))
+            _tree.ratio(1, distance), optax.tree.scale(_tree.ratio(1, unit), self._offset(x))
         )
         rescaled = optax.tree.add_scale(self.center_for(x), radius, direction)
         return optax.tree.where(unit * distance <= radius, x, rescaled)

@@ -15,6 +15,8 @@ from mgd_jax._types import LearningRate
 from mgd_jax.meta._bandit import Feedback, bandit
 from mgd_jax.meta._base import BanditLearner, excess_losses, weigh
 
+_PRICE_CAP = 10
+
 
 class GBPAState(NamedTuple):
     """The state of `gbpa`. `penalty` sums the squares that set the default rate."""
@@ -128,9 +130,12 @@ def gbpa(
             local_norm = _tree.norm(estimates * jnp.exp((1 - alpha / 2) * log_weights))
             state = state._replace(penalty=state.penalty.add(local_norm))
         state = state._replace(rounds=optax.safe_increment(state.rounds))
-        step = rate(state) * jnp.where(looks, 0.25, 1)
+        step = rate(state) * jnp.where(looks, 0.5, 1)
         # As in Squint, an arm pays for its variance. It stands far away, and so is dear to move to.
-        estimates += jnp.where(looks, step * estimates * estimates, 0).astype(estimates.dtype)
+        # The fitted rate need not fall, so with no cap that could shut out the best arm for good.
+        sizes = jnp.abs(estimates)
+        price = sizes * jnp.minimum(step * sizes, _PRICE_CAP / jnp.sqrt(state.rounds))
+        estimates += jnp.where(looks, price, 0).astype(estimates.dtype)
         # An arm that is not alive keeps pace with the mixture, in case it comes back.
         mixture = jnp.sum(state.weights * estimates)
         totals = state.loss_estimates + jnp.where(feedback.alive, estimates, mixture)

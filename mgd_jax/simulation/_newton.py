@@ -87,6 +87,8 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     worthwhile = promised > noise + eps**2 * now.magnitude + found.negligible / 4
     best = _line_search(problem, now, step, jnp.where(worthwhile, 30, 0))
     advanced = now.loss - best.loss > eps * now.magnitude
+    # Where large weights cancel, a real gain can be lost in the noise of the loss.
+    advanced |= (promised > 1e-4 * now.magnitude) & (best.loss != now.loss) & (search.steps < 30)
 
     # The ridge's share of the curvature along the step, by which the promise falls short.
     held_back = (
