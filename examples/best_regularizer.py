@@ -14,12 +14,11 @@ from sklearn.datasets import load_digits
 import mgd_jax
 from mgd_jax import bounds, domains, experts, fmgd, meta, mgd, problems, regularizers, simulate
 
-# Compiling takes as long as running, so two sweeps go at once, on one device each.
-POOL, sweep = ThreadPoolExecutor(2), functools.partial(mgd_jax.sweep, devices=1)
+# Compiling takes as long as running, so three jobs go at once, and each keeps to one device.
+sweep = functools.partial(mgd_jax.sweep, devices=1)
 
 options = common.options(__doc__, "best_regularizer.png")
 ROUNDS, SEEDS, WIDE = (200, 2, 50) if options.small else (10_000, 16, 5_000)
-POWERS = {"Simplex": np.arange(-5, 3), "Ball": np.arange(-4, 4)}
 STYLES = {
     "MGD": {"color": "black"},
     "MGD, blocks of K": {"color": "tab:green"},
@@ -73,15 +72,13 @@ def regrets(domain, powers):
         return np.asarray(sweep(lambda seed: regret(make, seed), seeds))
 
     grid = experts.regularizer_grid(domain, 2.0**powers)
-    family = POOL.submit(sweep, of_family, {"beta": 2.0**powers} | seeds)
-    others = POOL.map(swept, [lambda *_, expert=expert: expert for expert in grid[1:]])
-    mixed = dict(zip(STYLES, POOL.map(swept, masters(grid).values()), strict=True))
+    curves = [*np.asarray(sweep(of_family, {"beta": 2.0**powers} | seeds))]
+    curves += [swept(lambda *_, expert=expert: expert) for expert in grid[1:]]
     names = [label[len("lazy_omd(") : -1] for label in mgd_jax.labels(grid)]
-    return dict(zip(names, [*np.asarray(family.result()), *others], strict=True)), mixed
+    return dict(zip(names, curves, strict=True)), {k: swept(m) for k, m in masters(grid).items()}
 
 
-def experiment(title, domain, axes):
-    alone, mixed = regrets(domain, POWERS[title])
+def show(title, alone, mixed, axes):
     winner = min(alone, key=lambda name: alone[name][:, -1].mean())
     print(f"\n{title}: d = 20, {ROUNDS:,} rounds, {SEEDS} seeds")
     print(f"{'':<24}{'regret ± s.e.':>16}{'÷ best expert':>15}")
@@ -97,13 +94,18 @@ def experiment(title, domain, axes):
     axes.set(title=f"{title}: the best expert is {winner}", xlabel="round")
 
 
-def cost(axes):
-    """At d = 20, a round's fixed costs hide what the experts take."""
+def warmed_up():
+    """A wide problem and compiled masters. At d = 20, a round's fixed costs hide the experts'."""
     problem = problems.synthetic_regression(0, domains.simplex(), ROUNDS // 10, WIDE)
-    print(f"\nA round on the simplex at d = {WIDE:,}, after compiling")
     makers = list(masters(experts.regularizer_grid(problem.domain)).items())[:4]
     timed = {name: make(0, problem) for name, make in makers}
-    list(POOL.map(lambda master: simulate(master, problem), timed.values()))
+    for master in timed.values():
+        simulate(master, problem)
+    return problem, timed
+
+
+def cost(problem, timed, axes):
+    print(f"\nA round on the simplex at d = {WIDE:,}, after compiling")
     for name, master in timed.items():
         began = time.perf_counter()
         jax.block_until_ready(simulate(master, problem))
@@ -128,21 +130,28 @@ def digits():
     def of_family(beta):
         return scores(experts.lazy_omd(regularizers.hypentropy(beta), problem.domain))
 
-    family = POOL.submit(sweep, of_family, {"beta": betas})
-    others = POOL.map(scores, (grid[1], mgd(grid), fmgd(grid, 0)))
-    least = mgd_jax.best_in_hindsight(problem).loss
-    rows = [*family.result(), *others]
-    print(f"\nDigits: ten classes, one pass over {len(labels):,} images, a ball of radius 20")
-    print(f"{'':<30}{'regret':>8}{'online accuracy':>20}")
-    for name, (loss, accuracy) in zip([*mgd_jax.labels(grid), "MGD", "FMGD"], rows, strict=True):
-        print(f"{name:<30}{loss - least:>8.1f}{accuracy:>20.1%}")
+    rows = [*sweep(of_family, {"beta": betas}), *map(scores, (grid[1], mgd(grid), fmgd(grid, 0)))]
+    least, names = mgd_jax.best_in_hindsight(problem).loss, [*mgd_jax.labels(grid), "MGD", "FMGD"]
+    return [
+        f"\nDigits: ten classes, one pass over {len(labels):,} images, a ball of radius 20",
+        f"{'':<30}{'regret':>8}{'online accuracy':>20}",
+        *(
+            f"{n:<30}{row[0] - least:>8.1f}{row[1]:>20.1%}"
+            for n, row in zip(names, rows, strict=True)
+        ),
+    ]
 
 
+print("Running the paper's experiment, which takes about a minute.", flush=True)
 figure, panels = plt.subplots(1, 3, figsize=(14, 4.8), width_ratios=(5, 5, 2), layout="constrained")
-experiment("Simplex", domains.simplex(), panels[0])
-experiment("Ball", domains.l2_ball(), panels[1])
+with ThreadPoolExecutor(3) as pool:
+    simplex = pool.submit(regrets, domains.simplex(), np.arange(-5, 3))
+    ball = pool.submit(regrets, domains.l2_ball(), np.arange(-4, 4))
+    table, wide = pool.submit(digits), pool.submit(warmed_up)
+    show("Simplex", *simplex.result(), panels[0])
+    show("Ball", *ball.result(), panels[1])
+    print(*table.result(), sep="\n")
+cost(*wide.result(), panels[2])
 panels[0].set_ylabel("mean regret ÷ the best expert's")
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
-cost(panels[2])
-digits()
 common.save(figure, options.output)

@@ -34,7 +34,7 @@ class Feedback(NamedTuple):
         chance: The probability that each arm had of being observed.
         alive: Which arms may still get weight.
         key: A random key, if the caller passed one.
-        looks: Whether `fmgd` looked at other arms, whose `contrasts` the learner may then use.
+        looked: The share of the other arms that `fmgd` looked at. Above 0, there are `contrasts`.
         contrasts: Unbiased estimates of each arm's loss less the played arm's, given that arm.
     """
 
@@ -43,7 +43,7 @@ class Feedback(NamedTuple):
     chance: jax.Array
     alive: jax.Array
     key: Any
-    looks: jax.Array
+    looked: jax.Array
     contrasts: jax.Array
 
     def estimates(self) -> jax.Array:
@@ -98,7 +98,7 @@ def bandit(
             chance=weights + (1 - weights) * others,
             alive=alive,
             key=key,
-            looks=others > 0 if arms.size > 1 else jnp.array(False),
+            looked=others if arms.size > 1 else jnp.zeros_like(others),
             contrasts=_tree.ratio(jnp.where(observed, seen - losses[0], 0), others),
         )
 
@@ -132,7 +132,7 @@ def bandit(
         )
         usable = jnp.where(jnp.isfinite(feedback.losses), feedback.losses, usual_loss(state))
         learned = _tree.cast_like(
-            learn(feedback._replace(losses=usable, looks=jnp.array(False)), marked), state
+            learn(feedback._replace(losses=usable, looked=0 * feedback.looked), marked), state
         )
         state = optax.tree.where(jnp.any(living & (state.prior > 0)), learned, state)
         return state.weights, state

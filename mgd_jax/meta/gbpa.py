@@ -121,7 +121,7 @@ def gbpa(
 
     def learn(feedback: Feedback, state: GBPAState) -> GBPAState:
         estimates = feedback.estimates()
-        looks = feedback.looks & fits_rate
+        looks = (feedback.looked > 0) & fits_rate
         contrasts = feedback.contrasts - jnp.sum(state.weights * feedback.contrasts)
         estimates = jnp.where(looks, contrasts, estimates)
         if fits_rate:
@@ -130,7 +130,8 @@ def gbpa(
             local_norm = _tree.norm(estimates * jnp.exp((1 - alpha / 2) * log_weights))
             state = state._replace(penalty=state.penalty.add(local_norm))
         state = state._replace(rounds=optax.safe_increment(state.rounds))
-        step = rate(state) * jnp.where(looks, 0.5, 1)
+        # With more looks the fitted rate is higher, and would settle on an early leader too soon.
+        step = rate(state) * jnp.where(looks, 0.5 / (1 + feedback.looked), 1)
         # As in Squint, an arm pays for its variance. It stands far away, and so is dear to move to.
         # The fitted rate need not fall, so with no cap that could shut out the best arm for good.
         sizes = jnp.abs(estimates)

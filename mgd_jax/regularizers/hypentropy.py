@@ -23,10 +23,10 @@ from mgd_jax.regularizers._separable import Separable
 _WORTH_A_BRANCH = 1024
 
 
-def _depth(theta: Tree, top: jax.Array) -> Tree:
+def _depth(theta: Tree, top: jax.Array, expm1: Callable[..., jax.Array]) -> Tree:
     """expm1(top − θ), capped far outside any support so that it is finite."""
     cap = math.log(float(jnp.finfo(top.dtype).max)) - 4
-    return jax.tree.map(lambda t: jnp.expm1(jnp.minimum(top - t, cap)), theta)
+    return jax.tree.map(lambda t: expm1(jnp.minimum(top - t, cap)), theta)
 
 
 @stock
@@ -93,7 +93,11 @@ class Hypentropy(Separable):
 
     @jax.jit
     def _project(self, theta: Tree, domain: ConvexSet) -> Tree:
-        return self.place(theta, domain, self.locate(theta, domain))
+        if not isinstance(domain, Simplex):
+            return self.place(theta, domain, self.locate(theta, domain))
+        # In a plain scan, XLA splits our longer kernel over threads, and then JAX's is the quicker.
+        found = self._locate_on_simplex(theta, domain.mass(theta), None, jnp.expm1)
+        return self._place_on_simplex(theta, found, jnp.expm1)
 
     def locate(self, theta: Tree, domain: ConvexSet, guess: Any = None) -> Any:
         match domain:
@@ -110,12 +114,12 @@ class Hypentropy(Separable):
     def place(self, theta: Tree, domain: ConvexSet, multipliers: Any) -> Tree:
         match domain:
             case Simplex():
-                return self._place_on_simplex(theta, *multipliers)
+                return self._place_on_simplex(theta, multipliers)
             case L1Ball():
                 mass = domain.mass(theta)
                 sides = (jax.tree.map(lambda _, s=s: s * mass, theta) for s in (-2, 2))
                 free = self.on_box(theta, *sides)
-                sizes = self._place_on_simplex(jax.tree.map(jnp.abs, theta), *multipliers)
+                sizes = self._place_on_simplex(jax.tree.map(jnp.abs, theta), multipliers)
                 return signed_unless(_tree.l1_norm(free) <= mass, free, sizes)
             case L2Ball():
                 return self.from_dual(self.dual_on_ball(theta, domain, multipliers))
@@ -124,7 +128,7 @@ class Hypentropy(Separable):
         return self.to_primal(theta, domain)
 
     def _locate_on_simplex(
-        self, theta: Tree, mass: jax.Array, guess: Any
+        self, theta: Tree, mass: jax.Array, guess: Any, expm1: Any = _special.expm1
     ) -> tuple[jax.Array, jax.Array]:
         """max θ, and the level at which x = max(β·sinh(θ − λ), 0) has Σx = mass.
 
@@ -133,7 +137,7 @@ class Hypentropy(Separable):
         that has terms of one sign, so it holds its digits for large β and small.
         """
         budget, top = mass / self._beta(theta), lax.stop_gradient(_tree.largest(theta))
-        depth = _depth(theta, top)
+        depth = _depth(theta, top, expm1)
         # There, the top coordinate alone has all the mass: expm1(arcsinh(budget)).
         deepest = lax.stop_gradient(budget + budget * (budget / (1 + jnp.hypot(1, budget))))
 
@@ -151,8 +155,9 @@ class Hypentropy(Separable):
             deepest = jnp.fmin(solve_on_support(jnp.fmin(near, deepest)), deepest)
         return top, -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -deepest)
 
-    def _place_on_simplex(self, theta: Tree, top: jax.Array, level: jax.Array) -> Tree:
-        beta, depth = self._beta(theta), _depth(theta, top)
+    def _place_on_simplex(self, theta: Tree, multipliers: Any, expm1: Any = _special.expm1) -> Tree:
+        top, level = multipliers
+        beta, depth = self._beta(theta), _depth(theta, top, expm1)
 
         def coordinate(u: jax.Array) -> jax.Array:
             x = beta / 2 * (level - u) * (1 / (1 + u) + 1 / (1 + level))
