@@ -18,12 +18,11 @@ from mgd_jax import bounds, domains, experts, fmgd, meta, mgd, problems, regular
 sweep = functools.partial(mgd_jax.sweep, devices=1)
 
 options = common.options(__doc__, "best_regularizer.png")
-ROUNDS, SEEDS, WIDE = (200, 2, 50) if options.small else (10_000, 16, 5_000)
+ROUNDS, SEEDS, WIDE = (200, 2, 50) if options.small else (10_000, 16, 4_000)
 STYLES = {
     "MGD": {"color": "black"},
     "MGD, blocks of K": {"color": "tab:green"},
     "FMGD": {"color": "crimson"},
-    "FMGD, 2 observed": {"color": "tab:orange"},
     "MGD, the paper's Hedge": {"color": "black", "linestyle": "--"},
     "FMGD, the paper's EXP3": {"color": "crimson", "linestyle": "--"},
 }
@@ -39,7 +38,6 @@ def masters(grid):
         lambda seed, problem: mgd(grid),
         lambda seed, problem: mgd(grid, block=size),
         lambda seed, problem: fmgd(grid, seed),
-        lambda seed, problem: fmgd(grid, seed, num_observed=2),
         lambda seed, problem: mgd(grid, meta.hedge(hedge_rate, loss_bound(problem))),
         lambda seed, problem: fmgd(grid, seed, meta.exp3(exp3_rate, loss_bound(problem))),
     ]
@@ -97,7 +95,7 @@ def show(title, alone, mixed, axes):
 def warmed_up():
     """A wide problem and compiled masters. At d = 20, a round's fixed costs hide the experts'."""
     problem = problems.synthetic_regression(0, domains.simplex(), ROUNDS // 10, WIDE)
-    makers = list(masters(experts.regularizer_grid(problem.domain)).items())[:4]
+    makers = list(masters(experts.regularizer_grid(problem.domain)).items())[:3]
     timed = {name: make(0, problem) for name, make in makers}
     for master in timed.values():
         simulate(master, problem)
