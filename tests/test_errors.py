@@ -218,7 +218,6 @@ MISTAKES = {
     r"experts holds a line search": lambda: mgd(
         [SGD, experts.projected(optax.chain(SGD, optax.scale_by_backtracking_linesearch(5)), BALL)]
     ).init(jnp.ones(2)),
-    r"optimizers holds a line search": lambda: autotune(optax.lbfgs(1.0)).init(jnp.ones(2)),
     r"optimizers holds optax.lookahead": lambda: autotune(optax.lookahead(SGD, 2, 0.5)).init(
         jnp.ones(2)
     ),

@@ -79,12 +79,12 @@ def is_lookahead(state: optax.OptState) -> bool:
     return holds(state, optax.LookaheadState, beyond=TrackedLookaheadState)
 
 
-def refuse_line_search(state: optax.OptState, argument: str) -> None:
+def refuse_line_search(state: optax.OptState) -> None:
     """Raises an error if the state is of a method that needs the gradient at its own point."""
     searches = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState
     if holds(state, (*searches, optax.ScaleByLBFGSState)):
         raise TypeError(
-            f"{argument} holds a line search or L-BFGS, which needs the loss and the gradient at "
+            "experts holds a line search or L-BFGS, which needs the loss and the gradient at "
             "its own point, and a master has them only at the point that it plays. Run it alone, "
             "or pass a family of rates in place of the search."
         )

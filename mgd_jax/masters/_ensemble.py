@@ -74,7 +74,7 @@ class Ensemble:
         """Puts every expert at its first point."""
         members = tuple(self._begin_family(family, start) for family in self.families)
         if self.size > 1:
-            refuse_line_search(members, "experts")
+            refuse_line_search(members)
         if self.has_closed_forms:
             return EnsembleState(members, start, self.recorder.begin(start), jnp.array(False))
         return EnsembleState(members, None, None, jnp.array(False))

@@ -14,7 +14,7 @@ from mgd_jax._optimizer import Optimizer, Traits, optimizer, traits_of
 from mgd_jax._tree import Tree
 from mgd_jax._types import Values
 from mgd_jax.experts._family import Experts, families
-from mgd_jax.experts._rules import TrackedState, is_lookahead, refuse_line_search
+from mgd_jax.experts._rules import TrackedState, is_lookahead
 from mgd_jax.masters import _directions, _weighing
 from mgd_jax.masters._autotune_state import AutotuneState, TunerState, require_current
 from mgd_jax.masters._tuner import Tuner
@@ -132,7 +132,6 @@ def autotune(
         optimizer_states = tuple(base.init(start) for base in bases)
         if any(map(_hides_projection, given, optimizer_states)):
             _refuse_constraint()
-        refuse_line_search(optimizer_states, "optimizers")
         if is_lookahead(optimizer_states):
             raise TypeError(
                 "optimizers holds optax.lookahead, whose update is not its rate times something. "
