@@ -68,6 +68,7 @@ LEARNERS = {
     and inspect.signature(getattr(meta, name)).return_annotation
     in (meta.MetaLearner, meta.BanditLearner)
 }
+LEARNERS["fixed_share, tuned"] = meta.fixed_share()
 
 
 def recipe(name, **overrides):

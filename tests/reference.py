@@ -167,3 +167,35 @@ def metagrad(gradients, diameter, sigma, project, reset=True, gradient_bound=Non
             played += share / shares.sum() * expert["w"]
         points.append(played)
     return np.array(points)
+
+
+def tuned_fixed_share(losses, learning_rate=None, share=None):
+    """The weights after each round, from an even prior, with one copy at a time."""
+    grid = [
+        (scale, returned)
+        for returned in ([1e-4, 1e-3, 1e-2, 1e-1] if share is None else [share])
+        for scale in (2.0 ** np.arange(-1, 7) if learning_rate is None else [None])
+    ]
+    size = losses.shape[1]
+    copies, trust = np.full((len(grid), size), 1 / size), np.full(len(grid), 1 / len(grid))
+    past, leads, gains, history = np.zeros((1, size)), np.zeros((0, len(grid))), 0, []
+    for row in losses.astype(float):
+        regrets, span = trust @ copies @ row - row, np.abs(past).max()
+        if span and learning_rate is None:
+            regrets *= min(1, 8 * span / np.abs(regrets).max())
+        past = np.vstack([past, regrets])
+        if span:
+            leads = np.vstack([leads, copies @ regrets])
+            largest, variance = np.abs(leads).max(axis=0), np.sum(leads**2, axis=0)
+            rate = np.minimum(0.5 / largest, np.sqrt(np.log(len(grid)) / variance))
+            gains += leads[-1] - rate * leads[-1] ** 2
+            trust = special.softmax(np.log(rate) + rate * gains)
+        root = np.sqrt(np.abs(past).max() ** 2 + np.sum(past**2, axis=0))
+        for copy, (scale, returned) in zip(copies, grid, strict=True):
+            own = regrets - copy @ regrets
+            new = copy * np.exp(np.minimum(scale * own / root, 2) if scale else learning_rate * own)
+            move = new / new.sum() - copy
+            move *= 0.15 / move.max() if scale and move.max() > 0.15 else 1
+            copy[:] = (1 - returned) * (copy + move) + returned / size
+        history.append(trust @ copies)
+    return np.array(history)

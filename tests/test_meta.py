@@ -73,6 +73,24 @@ def test_fixed_share_check_values():
     assert_close(weights[:, 0], [0.707953, 0.831413], 1e-6)
 
 
+@pytest.mark.parametrize("given", [{}, {"learning_rate": 0.3}, {"share": 0.02}], ids=str)
+def test_fixed_share_tunes_what_is_not_given(given, float64):
+    losses = np.r_[LOSSES[:20], [[0, 0, 500, 0]], LOSSES[20:]]
+    weights = weigh(meta.fixed_share(**given), np.full(4, 0.25), losses)
+    assert_close(weights, reference.tuned_fixed_share(losses, **given), 1e-7)
+
+
+def test_tuned_fixed_share_follows_a_leader_that_changes():
+    leaders = np.arange(2000) // 250 % 4
+    losses = normal(0, 2000, 4) / 2 - np.eye(4, dtype=np.float32)[leaders]
+
+    def regret(learner):
+        played = weigh(learner, np.full(4, 0.25), losses)[:-1]
+        return np.sum(played * losses[1:]) - losses[np.arange(2000), leaders][1:].sum()
+
+    assert regret(meta.fixed_share()) < 100 < 1000 < regret(meta.adahedge())
+
+
 def test_fixed_share_without_sharing_is_hedge():
     losses = np.r_[LOSSES, [[0, 300, 0, 0], [0, -300, 0, 0]]]
     assert_close(

@@ -90,7 +90,7 @@ def test_an_infinite_loss_costs_only_that_expert(name):
     assert_close(weights.sum(axis=1), np.ones(30))
     assert weights[9, 0] == 0
     assert weights[-1, 1] > weights[-1, 2:].max()
-    assert (weights[-1, 0] > 0) == (name == "fixed_share")
+    assert (weights[-1, 0] > 0) == name.startswith("fixed_share")
 
 
 @pytest.mark.parametrize("name", BANDITS)

@@ -12,7 +12,7 @@ from mgd_jax._compiling import frozen, is_stock
 from mgd_jax._optimizer import Traits
 from mgd_jax.experts._family import Family
 from mgd_jax.meta._base import BanditLearner, MetaLearner, Stock, as_prior
-from mgd_jax.meta._full_information import StockLearner
+from mgd_jax.meta._full_information import StockLearner, among
 
 
 def check_learner(meta: Any, *, bandit: bool) -> None:
@@ -52,10 +52,7 @@ def first_weights(prior: Any, size: int, dtype: jnp.dtype) -> jax.Array:
 
 def among_living(weights: jax.Array, alive: jax.Array) -> jax.Array:
     """Moves the weight of dead experts to the rest. With none alive it is all NaN."""
-    kept = jnp.where(alive, weights, 0)
-    mass = jnp.sum(kept)
-    evenly = _tree.ratio(alive, jnp.sum(alive, dtype=mass.dtype), jnp.nan)
-    return _tree.ratio(kept, mass, evenly)
+    return among(jnp.where(alive, weights, 0), alive.astype(weights.dtype), jnp.nan)
 
 
 def learn(

@@ -28,7 +28,16 @@ from mgd_jax.meta._base import (
 
 
 class StockLearner(MetaLearner, Stock):
-    """A full-information learner of this package."""
+    """A full-information learner of this package.
+
+    Attributes:
+        learn: `learn(round, state)` is the next state, for a caller that has a finite `Round`.
+        reweigh: `reweigh(state, alive)` brings the weights in line with an edited prior. An expert
+            of prior 0 still follows the rounds as a sleeper, so this lets it join.
+    """
+
+    learn: Callable[["Round", Any], Any]
+    reweigh: Callable[[Any, jax.Array], Any]
 
 
 class Round(NamedTuple):
@@ -60,7 +69,8 @@ def _confidence(awake: Any, weights: jax.Array) -> jax.Array:
     return jnp.where((array < 0) | (array > 1), jnp.nan, array)
 
 
-def _among(weights: jax.Array, confidence: jax.Array, nobody: float) -> jax.Array:
+def among(weights: jax.Array, confidence: jax.Array, nobody: float) -> jax.Array:
+    """p ∝ confidence·weights, or failing that p ∝ confidence, or failing that `nobody`."""
     kept = weights * confidence
     evenly = _tree.ratio(confidence, jnp.sum(confidence, axis=-1, keepdims=True), nobody)
     return _tree.ratio(kept, jnp.sum(kept, axis=-1, keepdims=True), evenly)
@@ -81,7 +91,7 @@ def among_awake(weights: Values, awake: Values) -> jax.Array:
         [0.8 0.2 0. ]
     """
     array = _tree.widen(as_array(weights))
-    return _among(array, _confidence(awake, array), jnp.nan)
+    return among(array, _confidence(awake, array), jnp.nan)
 
 
 def full_information(
@@ -89,11 +99,17 @@ def full_information(
     learn: Callable[[Round, Any], Any],
     *hyperparameters: Any,
     forgives: bool = False,
+    reweigh: Callable[[Any, jax.Array], Any] | None = None,
 ) -> MetaLearner:
     """Wraps `begin(prior)` and `learn(round, state)`, which return `weights`, `prior` and more.
 
-    An infinite loss takes an expert out of the prior, unless the learner `forgives`.
+    An infinite loss takes an expert out of the prior, unless the learner `forgives`. One whose
+    weights move even in a round without regrets passes its own `reweigh`.
     """
+
+    def after_idle_round(state: Any, alive: jax.Array) -> Any:
+        idle = jnp.zeros_like(state.weights)
+        return state._replace(weights=learn(Round(idle, idle, alive), state).weights)
 
     def advance(losses: jax.Array, state: Any, alive: jax.Array) -> tuple[jax.Array, Any]:
         losses = jnp.where(alive, losses.astype(state.weights.dtype), 0)
@@ -111,16 +127,16 @@ def full_information(
         ruined, known = present & (values == jnp.inf), present & jnp.isfinite(values)
 
         confidence = jnp.where(known, confidence, 0)
-        played = _among(state.weights, confidence, 0)
+        played = among(state.weights, confidence, 0)
         # From the least loss, so that one huge loss does not round away the others' differences.
         values = jnp.where(known, values - jnp.min(values, where=known, initial=jnp.inf), 0)
         regrets = confidence * instant_regrets(values, played)
         values = confidence * values + (1 - confidence) * jnp.sum(played * values)
         marked = state if forgives else state._replace(prior=jnp.where(ruined, 0, state.prior))
 
-        def after(among: jax.Array) -> Any:
+        def after(running: jax.Array) -> Any:
             """With no finite loss in the round, there is nothing to compare or to learn."""
-            heard = Round(values, regrets, among & ~(ruined & known.any()), ~known)
+            heard = Round(values, regrets, running & ~(ruined & known.any()), ~known)
             learned = _tree.cast_like(learn(heard, marked), state)
             return optax.tree.where(known.any(), learned, state)
 
@@ -132,8 +148,9 @@ def full_information(
         # Beside a leader that has gone, the others' weights may all have underflowed.
         underflowed = jnp.sum(next_state.weights, where=living) == 0
         weights = jnp.where(underflowed, after(living).weights, next_state.weights)
-        return _among(weights, living.astype(weights.dtype), 0), next_state
+        return among(weights, living.astype(weights.dtype), 0), next_state
 
     made = StockLearner(checked_init(begin), update)
     made.advance, made.fixed, made.relative = advance, is_stock(*hyperparameters), True
+    made.learn, made.reweigh = learn, reweigh or after_idle_round
     return made

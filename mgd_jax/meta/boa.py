@@ -19,6 +19,22 @@ class BOAState(NamedTuple):
     regrets: Regrets
 
 
+def begin_boa(prior: jax.Array) -> BOAState:
+    """The state before the first round."""
+    return BOAState(prior, prior, Regrets.zeros(prior))
+
+
+def learn_boa(heard: Round, state: BOAState) -> BOAState:
+    """The state after one more round."""
+    instant = heard.regrets
+    sums = state.regrets.admit(heard.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
+    log_size = log_count(state.prior)
+    rate = jax.lax.rsqrt(jnp.maximum(sums.variance / log_size, 4))  # ηE
+    sums = sums._replace(gain=sums.gain - rate * _tree.ratio(instant, sums.span) ** 2)
+    log_gain = rate * sums.gain + jnp.log(rate) - sums.log_span(heard.alive)
+    return BOAState(weigh(state.prior, log_gain, heard.alive), state.prior, sums)
+
+
 def boa() -> MetaLearner:
     """Exponential weights with a second-order correction, and a rate for each expert.
 
@@ -34,17 +50,4 @@ def boa() -> MetaLearner:
 
     Wintenberger (2017), Optimal learning with Bernstein Online Aggregation.
     """
-
-    def begin(prior: jax.Array) -> BOAState:
-        return BOAState(prior, prior, Regrets.zeros(prior))
-
-    def learn(heard: Round, state: BOAState) -> BOAState:
-        instant = heard.regrets
-        sums = state.regrets.admit(heard.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
-        log_size = log_count(state.prior)
-        rate = jax.lax.rsqrt(jnp.maximum(sums.variance / log_size, 4))  # ηE
-        sums = sums._replace(gain=sums.gain - rate * _tree.ratio(instant, sums.span) ** 2)
-        log_gain = rate * sums.gain + jnp.log(rate) - sums.log_span(heard.alive)
-        return BOAState(weigh(state.prior, log_gain, heard.alive), state.prior, sums)
-
-    return full_information(begin, learn)
+    return full_information(begin_boa, learn_boa)

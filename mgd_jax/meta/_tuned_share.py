@@ -1,0 +1,124 @@
+"""Fixed share at a grid of rates and shares at once, with BOA over the copies."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from mgd_jax import _tree
+from mgd_jax._optimizer import rate_at, schedule_clock, tick
+from mgd_jax._types import LearningRate
+from mgd_jax.meta._base import MetaLearner, in_units, instant_regrets
+from mgd_jax.meta._full_information import Round, full_information
+from mgd_jax.meta.boa import BOAState, begin_boa, learn_boa
+
+_SCALES = 2.0 ** np.arange(-1, 7)
+_SHARES = 10.0 ** np.arange(-4, 0)
+_MOST_GROWTH = 8  # Of the range in a round, so that one glitch does not freeze the rates for good.
+# So that nobody takes over by luck, a round adds at most this to a log-weight, and to a weight.
+_MOST_GAIN, _MOST_RISE = 2, 0.15
+
+
+class TunedShareState(NamedTuple):
+    """The state of a `fixed_share` that tunes its rate, its share or both.
+
+    Attributes:
+        ratios: Each copy's weights over the prior, a row a copy.
+        seen: Who has ever been awake. The others follow the rounds but do not affect them.
+        span: E, the largest |r| of any expert so far.
+        variance: Each expert's Σr², over E².
+        copies: The learner that weighs the copies.
+    """
+
+    weights: jax.Array
+    prior: jax.Array
+    ratios: jax.Array
+    seen: jax.Array
+    span: jax.Array
+    variance: jax.Array
+    copies: BOAState
+    rounds: jax.Array | None
+
+
+def _normalized(values: jax.Array) -> jax.Array:
+    return values / jnp.sum(values, axis=-1, keepdims=True)
+
+
+def _as_ratios(values: jax.Array, prior: jax.Array) -> jax.Array:
+    """Rows scaled so that prior·row sums to 1. None is left at 0, from which nothing recovers."""
+    values = values + jnp.finfo(values.dtype).tiny ** 0.5
+    return values / jnp.sum(prior * values, axis=1, keepdims=True)
+
+
+def _reweigh(state: TunedShareState, alive: jax.Array) -> TunedShareState:
+    ratios = jnp.sum(state.copies.weights[:, None] * state.ratios, axis=0)
+    return state._replace(weights=_normalized(jnp.where(alive, state.prior * ratios, 0)))
+
+
+def _measure(regrets: jax.Array, state: TunedShareState) -> tuple[jax.Array, TunedShareState]:
+    """The regrets, shrunk if they are far out of range, and the state that has counted them."""
+    size = jnp.max(jnp.abs(regrets))
+    kept = jnp.where(state.span == 0, size, jnp.minimum(size, _MOST_GROWTH * state.span))
+    regrets, span = regrets * _tree.ratio(kept, size), jnp.maximum(state.span, kept)
+    variance = state.variance * _tree.ratio(state.span, span) ** 2 + _tree.ratio(regrets, span) ** 2
+    # With no variance of its own, a newcomer would have the highest rate of all.
+    usual = jnp.sum(_normalized(state.seen * state.prior) * variance)
+    return regrets, state._replace(span=span, variance=jnp.where(state.seen, variance, usual))
+
+
+def tuned_share(
+    learning_rate: LearningRate | None, share: ArrayLike | None, loss_bound: ArrayLike | None
+) -> MetaLearner:
+    """`fixed_share`, with a copy for each point of the grid of whatever is None."""
+    scales, shares = np.meshgrid(
+        _SCALES if learning_rate is None else 1.0, _SHARES if share is None else 1.0
+    )
+
+    def begin(prior: jax.Array) -> TunedShareState:
+        ratios = jnp.ones((scales.size, prior.size), prior.dtype)
+        copies = begin_boa(jnp.full(scales.size, 1 / scales.size, prior.dtype))
+        seen, zeros = jnp.zeros(prior.shape, bool), jnp.zeros_like(prior)
+        clock = schedule_clock(learning_rate)
+        return TunedShareState(prior, prior, ratios, seen, zeros[0], zeros, copies, clock)
+
+    def gains(regrets: jax.Array, losses: jax.Array, state: TunedShareState) -> jax.Array:
+        """ηr for each copy and expert. A copy's `losses` are how far it is behind the mixture."""
+        if learning_rate is not None:
+            gain = rate_at(learning_rate, state.rounds) * in_units(regrets, loss_bound)
+            return (gain - jax.lax.stop_gradient(jnp.max(gain)))[None]
+        own = _tree.ratio(regrets, state.span)[None] + _tree.ratio(losses, state.span)[:, None]
+        rates = scales.reshape(-1, 1).astype(own.dtype) * jax.lax.rsqrt(1 + state.variance)[None]
+        return jnp.minimum(rates * own, _MOST_GAIN)
+
+    def learn(heard: Round, state: TunedShareState) -> TunedShareState:
+        present = heard.alive if heard.asleep is None else ~heard.asleep
+        state = state._replace(seen=state.seen | present)
+        prior = _normalized(state.seen * state.prior)[None]
+        regrets = jnp.where(heard.alive & (state.prior > 0), heard.regrets, 0)
+        in_range, state = _measure(regrets, state)
+        regrets = in_range if learning_rate is None else regrets
+
+        ratios = _as_ratios(state.ratios, prior)
+        losses = -jnp.sum(prior * ratios * regrets[None], axis=1)
+        behind = instant_regrets(losses, state.copies.weights)
+        # BOA heeds differences of any size, even those of rounding among copies that agree.
+        rounding = 16 * jnp.finfo(behind.dtype).eps * jnp.max(jnp.abs(regrets))
+        behind = jnp.where(jnp.max(jnp.abs(behind)) > rounding, behind, 0)
+        copies = learn_boa(Round(losses, behind, jnp.ones(scales.size, bool)), state.copies)
+
+        hedged = _as_ratios(ratios * jnp.exp(gains(regrets, losses, state)), prior)
+        if learning_rate is None:
+            rise = jnp.max(prior * (hedged - ratios), axis=1, keepdims=True)
+            hedged = ratios + _MOST_RISE / jnp.maximum(rise, _MOST_RISE) * (hedged - ratios)
+        hedged = jnp.where(state.seen[None], hedged, jnp.minimum(hedged, 1))
+        hedged = jnp.where(heard.alive[None], hedged, 0)
+        returned = shares.reshape(-1, 1).astype(prior.dtype) if share is None else share
+        ratios = (1 - returned) * hedged + returned
+        state = state._replace(ratios=ratios, copies=copies, rounds=tick(state.rounds))
+        return _reweigh(state, heard.alive)
+
+    return full_information(
+        begin, learn, learning_rate, share, loss_bound, forgives=True, reweigh=_reweigh
+    )
