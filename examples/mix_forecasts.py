@@ -1,61 +1,52 @@
-"""Mixes forecasts with a meta-learner alone, on a made-up series that changes its habits."""
+"""Mixes forecasts of the S&P 500's weekly volatility, made from the prices that skfolio ships."""
 
 import common
-import jax
-import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+from skfolio.datasets import load_sp500_dataset, load_sp500_index
 
-from mgd_jax import meta, plot
+import mgd_jax
+from mgd_jax import plot
 
 options = common.options(__doc__, "mix_forecasts.png")
-DAYS = 200 if options.small else 2000
 
-# Daily demand has a weekly pattern for the first half, and then wanders.
-generator, days = np.random.default_rng(0), np.arange(DAYS + 28)
-weekly, wander = (3 * np.sin(2 * np.pi * days / 7), np.cumsum(generator.normal(size=days.size)))
-series = (
-    20
-    + np.where(days < DAYS / 2, weekly, wander - wander[DAYS // 2])
-    + generator.normal(size=days.size) / 2
+
+def weekly_volatility(prices):
+    """In per cent a year."""
+    return 100 * np.sqrt(252 * (np.log(prices).diff() ** 2).resample("W").mean())
+
+
+prices = load_sp500_index().iloc[:, 0]["2018" if options.small else "1990" :]
+volatility = weekly_volatility(prices)
+
+# Each forecaster sees earlier weeks only. Those with long windows sleep until these have filled.
+past = volatility.shift()
+stocks = weekly_volatility(load_sp500_dataset()).mean(axis=1).reindex(past.index).shift()
+fall = -100 * np.log(prices).resample("W").last().diff().shift()
+forecasts = pd.DataFrame(
+    {
+        "last week": past,
+        "last month": past.rolling(4).mean(),
+        "last quarter": past.rolling(13).median(),
+        "last five years": past.rolling(260, min_periods=104).median(),
+        "from single stocks": stocks * (past / stocks).rolling(52).mean(),
+        "up after a fall": past.rolling(13).mean() + 2 * fall,
+    }
 )
 
-past = np.lib.stride_tricks.sliding_window_view(series[:-1], 28)
-forecasters = {
-    "yesterday": past[:, -1],
-    "a week ago": past[:, -7],
-    "the last four such days": past[:, ::7].mean(axis=1),
-    "the last three days": past[:, -3:].mean(axis=1),
-}
-forecasts, outcomes = np.stack(list(forecasters.values()), axis=1), series[28:]
+mixture = mgd_jax.mix(forecasts, volatility)
+print(mixture, mgd_jax.oracles(forecasts, volatility, shifts=10), sep="\n\n")
 
+print("\nFour weeks at a time:", mgd_jax.mix(forecasts, volatility, loss="absolute", block=4), "\n")
 
-def mix(learner):
-    """The weights in force on each day."""
+# The weekly job: predict from the new row, and learn from it once its target is known.
+so_far = mgd_jax.mix(forecasts[:-3], volatility[:-3])
+for week, row in forecasts[-3:].iterrows():
+    print(f"{week:%Y-%m-%d}: predicted {so_far.predict(row):.1f}, saw {volatility[week]:.1f}")
+    so_far = mgd_jax.mix(row, volatility[week], resume=so_far)
 
-    def one_day(carry, day):
-        (weights, state), (forecast, outcome) = carry, day
-        # The slope of the squared error lets a blend beat every single forecaster.
-        losses = 2 * (weights @ forecast - outcome) * forecast
-        return learner.update(losses, state), weights
-
-    prior = jnp.ones(len(forecasters)) / len(forecasters)
-    return np.asarray(jax.lax.scan(one_day, (prior, learner.init(prior)), (forecasts, outcomes))[1])
-
-
-learners = {
-    "squint": meta.squint(),
-    "adahedge": meta.adahedge(),
-    "boa": meta.boa(),
-    "ml_poly": meta.ml_poly(),
-    "fixed_share": meta.fixed_share(0.05, share=1 / DAYS),
-}
-weights = {name: mix(learner) for name, learner in learners.items()}
-mixtures = {f"mixed by {name}": np.vecdot(shares, forecasts) for name, shares in weights.items()}
-
-print(f"{'':<26}mean squared error")
-for name, forecast in (forecasters | mixtures).items():
-    print(f"{name:<26}{np.mean((forecast - outcomes) ** 2):18.2f}")
-
-axes = plot.weights(weights["fixed_share"], labels=list(forecasters))
-axes.set(xscale="linear", xlabel="day", title="The weights of fixed share")
-common.save(axes.figure, options.output)
+figure, (top, bottom) = plt.subplots(2, figsize=(10, 7), sharex=True, layout="constrained")
+plot.weights(mixture, top).set_title("Forecasts of the S&P 500's weekly volatility")
+plot.cumulative_loss(mixture, bottom)
+common.save(figure, options.output)

@@ -15,6 +15,10 @@ from mgd_jax.masters.metagrad import metagrad
 from mgd_jax.masters.mgd import mgd
 from mgd_jax.masters.upgrade import upgrade
 from mgd_jax.masters.weights import weights
+from mgd_jax.mixing._losses import ForecastLoss
+from mgd_jax.mixing.mix import mix
+from mgd_jax.mixing.mixture import Mixture
+from mgd_jax.mixing.oracles import Oracle, Oracles, oracles
 from mgd_jax.simulation.hindsight import Hindsight, best_in_hindsight
 from mgd_jax.simulation.regret import dynamic_regret, regret
 from mgd_jax.simulation.simulate import Trace, simulate
@@ -25,9 +29,13 @@ __version__ = "0.1.0"
 __all__ = [
     "Experts",
     "Family",
+    "ForecastLoss",
     "Hindsight",
     "KeyLike",
     "LearningRate",
+    "Mixture",
+    "Oracle",
+    "Oracles",
     "Trace",
     "Tree",
     "Values",
@@ -46,6 +54,8 @@ __all__ = [
     "meta",
     "metagrad",
     "mgd",
+    "mix",
+    "oracles",
     "problems",
     "regret",
     "regularizers",

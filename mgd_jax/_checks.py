@@ -46,15 +46,22 @@ def rate(value: Any, *, optional: bool = True) -> None:
         positive("learning_rate", value, optional=optional)
 
 
-def count(name: str, value: Any) -> int:
-    """Requires a concrete whole number of at least 1, which can then set a shape."""
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Requires a concrete whole number, which can then set a shape."""
     if is_traced(value):
         raise TypeError(
             f"{name} sets the shape of an array, so it cannot be traced. Pass a Python "
             "int, and loop over its values outside jit, vmap and sweep."
         )
-    number(name, value, "a whole number of at least 1", lambda x: x >= 1 and x % 1 == 0)
+    number(name, value, f"a whole number of at least {least}", lambda x: x >= least and x % 1 == 0)
     return int(value)
+
+
+def length(name: str, value: Any) -> None:
+    """Requires a number of rounds that an int32 holds. It may be traced."""
+    number(
+        name, value, "a whole number from 1 to 2**31 - 1", lambda x: 1 <= x < 2**31 and x % 1 == 0
+    )
 
 
 def floating(name: str, tree: Any) -> None:

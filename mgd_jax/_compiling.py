@@ -102,12 +102,12 @@ class _Key:
         return isinstance(other, _Key) and self.parts == other.parts
 
 
-def _executable(program: _programs.Program, *inputs: list[Any]) -> Any:
+def _executable(program: _programs.Program, is_long: bool, *inputs: list[Any]) -> Any:
     """The compiled program, which unlike a jitted one does not keep its trace alive."""
     found = _programs.Fingerprint(program)
-    key = _Key(found.key, _setting(inputs))
+    key = _Key(found.key, _setting(inputs), is_long)
     executable = _EXECUTABLES.pop(key, None) or _xla_options.compile_with(
-        jax.jit(program.flat).lower(*inputs), _xla_options.options_for(program)
+        jax.jit(program.flat).lower(*inputs), _xla_options.options_for(program, is_long)
     )
     if found.key is not None:
         _EXECUTABLES[key] = executable
@@ -119,14 +119,20 @@ def _executable(program: _programs.Program, *inputs: list[Any]) -> Any:
 
 
 class Compiled:
-    """`function`, compiled. With `is_stock`, its meaning never changes, nor do its arguments'."""
+    """`function`, compiled.
 
-    def __init__(self, function: Callable[..., Tree], is_stock: bool = False) -> None:
-        self._function, self._is_stock = function, is_stock
+    With `is_stock`, its meaning never changes, nor do its arguments'. With `is_long`, none of its
+    speed is traded for a quicker compile.
+    """
+
+    def __init__(
+        self, function: Callable[..., Tree], is_stock: bool = False, is_long: bool = False
+    ) -> None:
+        self._function, self._is_stock, self._is_long = function, is_stock, is_long
         self._jitted = jax.jit(function) if is_stock else None
 
     def __reduce__(self) -> Any:
-        return Compiled, (self._function, self._is_stock)
+        return Compiled, (self._function, self._is_stock, self._is_long)
 
     def __call__(self, *args: Any) -> Tree:
         if self._jitted and _checks.is_traced(args):
@@ -144,7 +150,7 @@ class Compiled:
             program, constants = _programs.trace(self._function, *args)
             if _checks.is_traced((constants, leaves)):  # As under `vmap` or `grad` alone.
                 return program.output_structure.unflatten(jax.jit(program.flat)(constants, leaves))
-            executable = _executable(program, constants, leaves)
+            executable = _executable(program, self._is_long, constants, leaves)
             known[signature] = executable, constants, program.output_structure
         executable, constants, result = known[signature]
         return result.unflatten(executable(constants, leaves))

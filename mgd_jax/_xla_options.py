@@ -28,7 +28,7 @@ _QUICK = {
 _UNKNOWN: set[str] = set()
 
 
-def options_for(program: _programs.Program) -> dict[str, Any]:
+def options_for(program: _programs.Program, is_long: bool = False) -> dict[str, Any]:
     """What suits the arrays of one round, or of the whole program if it has no rounds."""
     if jax.default_backend() != "cpu":
         return {}
@@ -36,7 +36,7 @@ def options_for(program: _programs.Program) -> dict[str, Any]:
     each_round = _programs.in_longest_scans(program.jaxpr) or everything
     size, rounds = _programs.largest_array(each_round), _programs.count_rounds(program.jaxpr)
     rows = [kind.shape[-1] for kind in _programs.array_types(each_round) if kind.shape]
-    is_small = size <= _SMALL and max(rows, default=1) <= _SHORT
+    is_small = not is_long and size <= _SMALL and max(rows, default=1) <= _SHORT
     if is_small and not rounds:
         return _ONE_THREAD | _QUICK | {"xla_backend_optimization_level": 0}
     if is_small and rounds <= _FEW_ROUNDS and len(everything) >= _LONG:

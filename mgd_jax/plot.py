@@ -8,6 +8,7 @@ import numpy as np
 from mgd_jax import _checks
 from mgd_jax._types import Values
 from mgd_jax.bounds import Bound
+from mgd_jax.mixing.mixture import Mixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,9 +16,11 @@ if TYPE_CHECKING:
 matplotlib = _checks.extra("matplotlib", "plot")
 _Line = _checks.extra("matplotlib.lines", "plot").Line2D
 
-__all__ = ["average_regret", "bound", "weights"]
+__all__ = ["average_regret", "bound", "cumulative_loss", "weights"]
 
 _MOST_POINTS = 500
+_MOST_NAMES = 20  # More do not fit in a legend.
+_COLORS = [f"C{index}" for index in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # Gray is for "others".
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -133,31 +136,64 @@ def bound(
     return average_regret({label: curve}, ax, **{"color": "gray", "linestyle": ":"} | style)
 
 
+def _time_axis(ax: Any, table: Any) -> np.ndarray:
+    """A frame's dates, or else the rounds from 1. It labels the axis to match."""
+    index: Any = getattr(table, "index", None)
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    if index is None or getattr(index, "inferred_type", "") not in ("datetime64", "date"):
+        ax.set_xlabel("round")
+        return np.arange(1, len(table) + 1)
+    dates = _checks.extra("matplotlib.dates", "plot")
+    locator = dates.AutoDateLocator()
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    return np.asarray(index.tz_localize(None) if hasattr(index, "tz") else index, "datetime64[us]")
+
+
+def _names(mixture: Mixture) -> list[str]:
+    return [mixture._labels.name_of(column) for column in range(mixture.weights.shape[-1])]
+
+
+def _with_others(array: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, list[str], Any]:
+    """The nine columns of most weight and the sum of the rest, with their labels and colours."""
+    order = np.argsort(-array.sum(axis=0), kind="stable")
+    named, rest = np.split(order, [len(_COLORS)])
+    names = [*(labels[column] for column in named), f"{len(rest)} others"]
+    return np.c_[array[:, named], array[:, rest].sum(axis=1)], names, [*_COLORS, "lightgray"]
+
+
 def weights(
-    history: Values, ax: "Axes | None" = None, *, labels: Sequence[str] | None = None
+    history: Values | Mixture, ax: "Axes | None" = None, *, labels: Sequence[str] | None = None
 ) -> "Axes":
     """Draws the weights over time as stacked areas.
 
+    An array is drawn on a log axis of rounds, and a mixture or a frame on its dates. Of more than
+    20 named experts, it shows the nine with the most weight and adds up the rest.
+
     Args:
-        history: An array of rounds × experts, such as `trace.records` after
+        history: What `mix` returned, or a table of rounds × experts, such as `trace.records` after
             `record=lambda params, state: mgd_jax.weights(state)`. A leading axis of
             seeds is averaged.
         ax: The axes to draw on. The default is those of a new figure.
-        labels: A name for each expert, such as `mgd_jax.labels` gives.
+        labels: A name for each expert, such as `mgd_jax.labels` gives. The default is the columns'.
 
     Example:
         >>> ax = mgd_jax.plot.weights(jnp.full((50, 2), 0.5), labels=["slow", "fast"])
         >>> len(ax.collections)
         2
     """
-    array = np.asarray(history, float)
+    table: Any = history.weights if isinstance(history, Mixture) else history
+    array = np.nan_to_num(np.asarray(table, float))
     array = array.mean(axis=0) if array.ndim == 3 else array
     if array.ndim != 2 or array.size == 0:
         raise ValueError(
             f"history has shape {array.shape}, not rounds × experts. Pass trace.records "
             "from simulate(..., record=lambda params, state: mgd_jax.weights(state))."
         )
-    count = array.shape[1]
+    count, is_frame = array.shape[1], hasattr(table, "columns")
+    if labels is None and isinstance(history, Mixture):
+        labels = _names(history)
+    elif labels is None and is_frame:
+        labels = list(map(str, table.columns))
     if labels is not None and len(labels) != count:
         raise ValueError(
             f"labels has {len(labels)} names, but there are {count} experts. Pass "
@@ -167,11 +203,59 @@ def weights(
         "tab10" if count <= 10 else "tab20" if count <= 20 else "viridis"
     ]
     colors = palette(np.arange(count) if count <= 20 else np.linspace(0, 1, count))
-    ax, rounds = _axes(ax), _log_spaced(len(array))
-    ax.stackplot(
-        rounds, array[rounds - 1].T, labels=() if labels is None else labels, colors=colors
-    )
-    ax.set(xscale="log", xlabel="round", ylabel="weight", ylim=(0, 1))
+    if labels is not None and count > _MOST_NAMES:
+        array, labels, colors = _with_others(array, list(labels))
+
+    ax = _axes(ax)
+    if is_frame or isinstance(history, Mixture):
+        # Means over stretches, since samples of a daily pattern would show a false slow one.
+        starts = np.arange(0, len(array), -(-len(array) // _MOST_POINTS))
+        times = _time_axis(ax, table if is_frame else array)[starts]
+        sums = np.add.reduceat(array, starts)
+        array = sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-9)
+    else:
+        times = _log_spaced(len(array))
+        array = array[times - 1]
+        ax.set(xscale="log", xlabel="round")
+    ax.stackplot(times, array.T, labels=() if labels is None else labels, colors=colors, lw=0)
+    ax.set(ylabel="weight", ylim=(0, 1))
     ax.margins(x=0)
     _legend(ax, reverse=True)
+    return ax
+
+
+def cumulative_loss(mixture: Mixture, ax: "Axes | None" = None) -> "Axes":
+    """Draws each forecaster's cumulative loss less the mixture's. Above 0, the mixture is ahead.
+
+    A line is flat while its forecaster sleeps. The nine that end lowest are named, and set the
+    scale. The rest are gray, and may leave the picture.
+
+    Args:
+        mixture: What `mix` returned.
+        ax: The axes to draw on. The default is those of a new figure.
+
+    Example:
+        >>> mixture = mgd_jax.mix([[1.0, 3.0]], [2.0])
+        >>> print(mgd_jax.plot.cumulative_loss(mixture).lines[0].get_ydata())
+        [1.]
+    """
+    if not isinstance(mixture, Mixture) or mixture.weights.ndim != 2:
+        raise TypeError(
+            f"mixture is {mixture!r:.80}. Pass what mgd_jax.mix returned for one series."
+        )
+    own = np.asarray(mixture.losses, float)[:, None]
+    behind = np.nancumsum(np.asarray(mixture.forecaster_losses, float) - own, axis=0)
+    order, names, ax = np.argsort(behind[-1], kind="stable"), _names(mixture), _axes(ax)
+    times = _time_axis(ax, mixture.weights)
+    for column, color in zip(order, _COLORS, strict=False):
+        own_color = f"C{column}" if len(names) <= len(_COLORS) else color  # As in `weights`.
+        ax.plot(times, behind[:, column], label=names[column], color=own_color)
+    ax.axhline(0, color="black", linewidth=1, label="mixture")
+    ax.set(ylim=ax.get_ylim(), ylabel="cumulative loss above the mixture's")
+    rest = order[len(_COLORS) :]
+    if rest.size:
+        lines = ax.plot(times, behind[:, rest], color="lightgray", linewidth=0.7, zorder=1)
+        lines[0].set_label(f"{rest.size} others")
+    ax.margins(x=0)
+    _legend(ax)
     return ax

@@ -20,6 +20,7 @@ ROWS = [
     "masters",
     "problems",
     "simulation",
+    "mixing",
     "bounds",
     "plot",
     "testing",
@@ -48,13 +49,14 @@ def test_imports_point_only_upwards(name):
 def test_the_core_needs_no_extra_and_changes_no_setting():
     script = """
 import sys
-for name in ("matplotlib", "tqdm", "chex", "sklearn", "pandas", "flax"):
+for name in ("matplotlib", "tqdm", "chex", "sklearn", "pandas", "polars", "flax"):
     sys.modules[name] = None
 import jax, optax
 before = dict(jax.config.values)
 import mgd_jax
 assert jax.config.values == before
 assert not jax._src.xla_bridge.backends_are_initialized()  # jax.distributed needs this.
+assert mgd_jax.mix([[1.0, 3.0]], [2.0]).predictions == 2
 uses = [lambda: mgd_jax.plot, lambda: mgd_jax.testing]
 for use in [*uses, lambda: mgd_jax.sweep(lambda x: x, {"x": [1]}, progress=True)]:
     try:

@@ -1,7 +1,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import assert_close
+from helpers import assert_close, normal
+from matplotlib.dates import num2date
 
 import mgd_jax
 from mgd_jax import bounds, domains, experts, plot
@@ -61,3 +63,33 @@ def test_weights_are_stacked():
 def test_wrong_shapes_are_named(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    """65 forecasters on 2,000 days, of whom the later ones are worse."""
+    days = pd.date_range("2020-01-01", periods=2000, tz="Europe/Paris")
+    errors = normal(0, 2000, 65) * np.geomspace(1, 100, 65)
+    frame = pd.DataFrame(errors, days, [f"model {column}" for column in range(65)])
+    frame.iloc[:300, 1] = frame.iloc[5] = np.nan
+    return mgd_jax.mix(frame, np.zeros(2000))
+
+
+def test_a_mixtures_weights_are_drawn_on_dates_with_few_names(crowd):
+    for history in (crowd, crowd.weights):
+        ax = plot.weights(history)
+        assert_readable(ax, 10)
+        names = [text.get_text() for text in ax.get_legend().get_texts()]
+        assert (names[0], names[-1]) == ("56 others", crowd.weights.sum().idxmax())
+        assert [date.year for date in num2date(ax.get_xlim())] == [2020, 2025]
+        assert_close(ax.collections[-1].get_paths()[0].vertices[:, 1].max(), 1)
+
+
+def test_cumulative_loss_is_each_forecasters_less_the_mixtures(crowd):
+    ax = plot.cumulative_loss(crowd)
+    assert_readable(ax, 11)
+    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
+    behind = (crowd.forecaster_losses["model 1"] - crowd.losses).fillna(0).cumsum()
+    assert_close(lines["model 1"], behind, 0, 1e-4)
+    assert behind.max() < ax.get_ylim()[1] < 10 * behind.max()
+    assert num2date(ax.get_xlim()[0]).year <= 2020

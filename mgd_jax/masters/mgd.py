@@ -33,10 +33,6 @@ class MGDState(NamedTuple):
     key_data: jax.Array | None
 
 
-def _is_length(value: float) -> bool:
-    return 1 <= value < 2**31 and value % 1 == 0
-
-
 def mgd(
     experts: Experts,
     meta: MetaLearner | None = None,
@@ -74,7 +70,7 @@ def mgd(
     Masoudian, Arabzadeh, Jafari Siavoshani, Jalali and Amouzad (2019), Adaptive Online
     Learning for Gradient-Based Optimizers.
     """
-    _checks.number("block", block, "a whole number from 1 to 2**31 - 1", _is_length)
+    _checks.length("block", block)
     has_blocks = isinstance(block, jax.Array) or block != 1
     ensemble = (LeanEnsemble if has_blocks else Ensemble)(families(experts))
     learner = squint() if meta is None else meta

@@ -1,0 +1,1 @@
+"""Mixing forecasts: `mix`, and the `oracles` that it is judged against."""

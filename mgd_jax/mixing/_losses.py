@@ -1,0 +1,92 @@
+"""The losses of a forecast. The stock ones take NumPy and JAX arrays alike."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from mgd_jax import _checks, _tree
+
+#: The name of a stock loss, or `loss(prediction, target)` on two scalars.
+ForecastLoss: TypeAlias = str | Callable[[jax.Array, jax.Array], ArrayLike]
+
+_NAMES = "square", "absolute", "percentage", "pinball"
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """A loss of predictions and targets that are measured from a `center`, to keep their digits.
+
+    Attributes:
+        name: A stock loss's name, or "own".
+        function: The user's function, if it is their own.
+    """
+
+    name: str
+    function: Callable[..., Any] | None = None
+
+    def sides(self, target: Any, quantile: Any) -> tuple[Any, Any]:
+        """What a loss with a kink charges for each unit below the target, and for each above."""
+        if self.name == "pinball":
+            return quantile, 1 - quantile
+        price = 1 / abs(target) if self.name == "percentage" else 1.0
+        return price, price
+
+    def value(self, prediction: Any, target: Any, center: Any, quantile: Any) -> Any:
+        """The loss of each prediction. The arguments broadcast."""
+        if self.function:
+            return _elementwise(self.function, prediction + center, target + center)
+        error = prediction - target
+        if self.name == "square":
+            return error**2
+        return error * self.slope(prediction, target, center, quantile)
+
+    def slope(self, prediction: Any, target: Any, center: Any, quantile: Any) -> Any:
+        """The derivative in the prediction."""
+        if self.function:
+            return _elementwise(jax.grad(self.function), prediction + center, target + center)
+        error = prediction - target
+        if self.name == "square":
+            return 2 * error
+        below, above = self.sides(target + center, quantile)
+        is_below = error <= 0 if self.name == "pinball" else error < 0
+        return above * (error > 0) - below * is_below
+
+
+def _elementwise(function: Callable[..., Any], *arguments: Any) -> jax.Array:
+    arrays = jnp.broadcast_arrays(*arguments)
+    flat = jax.vmap(function)(*(array.ravel() for array in arrays))
+    return flat.reshape(arrays[0].shape).astype(_tree.float_dtype(arrays))
+
+
+def _check_function(function: Callable[..., Any]) -> None:
+    remedy = "Write loss(prediction, target) for two scalars, with jax.numpy and jnp.where."
+    try:
+        # The lambda keeps JAX from caching the function's meaning, or the function.
+        result = jax.eval_shape(lambda *pair: function(*pair), 1.0, 1.0)
+    except TypeError as error:  # JAX's errors for NumPy or an `if` on a tracer are of this kind.
+        raise TypeError(f"loss cannot be traced by JAX. {remedy}") from error
+    if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
+        raise TypeError(f"loss returns {result}, and not one float. {remedy}")
+
+
+def as_loss(loss: Any, quantile: Any) -> Loss:
+    """Checks the two arguments that choose a loss."""
+    if callable(loss):
+        _check_function(loss)
+    elif not isinstance(loss, str) or loss not in _NAMES:
+        raise ValueError(
+            f"loss is {loss!r}. Pass one of {', '.join(_NAMES)}, or a function "
+            "loss(prediction, target)."
+        )
+    if (loss == "pinball") != (quantile is not None):
+        raise ValueError(
+            f"loss is {loss!r} and quantile is {quantile}, but only the pinball loss has a "
+            "quantile, and it needs one. Pass both, as in loss='pinball', quantile=0.9."
+        )
+    if quantile is not None:
+        _checks.number("quantile", quantile, "a number between 0 and 1", lambda x: 0 < x < 1)
+    return Loss("own", loss) if callable(loss) else Loss(loss)

@@ -1,0 +1,147 @@
+"""What `mix` returns."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mgd_jax import _checks
+from mgd_jax._types import Values
+from mgd_jax.meta import MetaLearner, fixed_share
+from mgd_jax.mixing import _rounds
+from mgd_jax.mixing._frames import Labels
+from mgd_jax.mixing._losses import Loss
+from mgd_jax.mixing._memory import Memory, match_names
+from mgd_jax.mixing._report import count_of, has_values, loss_table
+from mgd_jax.mixing._rounds import Rows
+from mgd_jax.mixing._table import Table, read
+
+DEFAULT_LEARNER = fixed_share()
+
+_blend = jax.jit(_rounds.blend)
+
+
+class Settings(NamedTuple):
+    """The part of a mixture that is neither an array nor a function."""
+
+    loss_name: str
+    linearize: bool
+    has_default_learner: bool
+    names: tuple[Hashable, ...] | None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Mixture:
+    """The rows of one call of `mix`, and all that is needed to go on after them.
+
+    Each attribute has a row a round, in the kind of array or frame that came in. It is a pytree
+    and it pickles. Neither keeps a function, so `resume` then needs your `meta` or your own loss
+    again, and a pytree does not keep the index.
+
+    Attributes:
+        predictions: Each is made from earlier rounds only. It is NaN if nobody had a forecast.
+        weights: The weights in each prediction, which are 0 for a sleeper.
+        losses: Each prediction's loss, or NaN if it or the target is missing.
+        forecaster_losses: The same for each forecast.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        memory: Memory,
+        settings: Settings,
+        labels: Labels | None = None,
+        learner: MetaLearner | None = None,
+        loss: Loss | None = None,
+    ) -> None:
+        self._rows, self._memory, self._settings = rows, memory, settings
+        self._labels = labels or Labels(names=settings.names)
+        self._learner = DEFAULT_LEARNER if settings.has_default_learner else learner
+        self._loss = loss if settings.loss_name == "own" else Loss(settings.loss_name)
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Settings]:
+        key = jax.tree_util.GetAttrKey
+        return ((key("_rows"), self._rows), (key("_memory"), self._memory)), self._settings
+
+    @classmethod
+    def tree_unflatten(cls, settings: Settings, children: Any) -> "Mixture":
+        rows, memory = children
+        return cls(rows, memory, settings)
+
+    def __reduce__(self) -> Any:
+        return Mixture, (self._rows, jax.device_get(self._memory), self._settings, self._labels)
+
+    @property
+    def predictions(self) -> Any:
+        return self._labels.on_rows(self._rows.predictions, "prediction")
+
+    @property
+    def weights(self) -> Any:
+        return self._labels.on_table(self._rows.weights)
+
+    @property
+    def losses(self) -> Any:
+        return self._labels.on_rows(self._rows.losses, "loss")
+
+    @property
+    def forecaster_losses(self) -> Any:
+        return self._labels.on_table(self._rows.forecaster_losses)
+
+    def predict(self, new_forecasts: Values, *, awake: Values | None = None) -> Any:
+        """Mixes a row into a number, or each row of a table, with the weights for the next round.
+
+        Nothing is learned. Columns are matched, and may be missing or new, as for `resume`.
+
+        Example:
+            >>> mixture = mgd_jax.mix([[1.0, 3.0]], [1.0], meta.hedge(0.25))
+            >>> print(mixture.predict([0.0, 10.0]).round(3))
+            2.689
+        """
+        table, labels = read(new_forecasts, None, awake, Loss("square"))
+        table, labels, memory = self._line_up(table, labels, self._learner)
+        mixed: Any = _blend(memory.issued[: table.awake.shape[1]], table)[0]
+        mixed = table.center + (mixed if _checks.is_traced(mixed) else np.asarray(mixed))
+        labels, mixed = labels.fit(mixed)
+        return mixed[0] if np.ndim(new_forecasts) < 2 else labels.on_rows(mixed, "prediction")
+
+    def _line_up(
+        self, table: Table, labels: Labels, learner: MetaLearner | None
+    ) -> tuple[Table, Labels, Memory]:
+        """New rows in this mixture's columns, and its memory with any new ones added at the end."""
+        if self._rows.weights.ndim != 2:
+            raise ValueError(
+                f"The mixture has weights of shape {self._rows.weights.shape}, so it holds many "
+                "series. Go on with it under jax.vmap, as it was made."
+            )
+        size, known = self._rows.weights.shape[1], self._settings.names
+        if known is None or labels.names is None:
+            if table.awake.shape[1] != size:
+                raise ValueError(
+                    f"forecasts has {table.awake.shape[1]} columns, but the mixture has {size}. "
+                    "Pass NaN for a missing forecaster. Only a frame's columns can join by name."
+                )
+            return table, labels._replace(names=known or labels.names), self._memory
+        return match_names(table, labels, known, self._memory, learner)
+
+    def __repr__(self) -> str:
+        shape = np.shape(self._rows.weights)
+        if not has_values(self._rows.weights, ndim=2):
+            return f"Mixture(weights of shape {shape})"
+        rows = Rows(*(np.asarray(part, float) for part in self._rows))
+        scored = ~np.isnan(rows.losses)
+        title = (
+            f"A mixture of {count_of(shape[1], 'forecaster')} over {count_of(shape[0], 'round')}"
+        )
+        if not scored.all():
+            title += f", {scored.sum():,} of them with a loss"
+        if not scored.any():
+            return title
+        alone = rows.filled_losses[scored].mean(axis=0)
+        best = int(np.argmin(np.nan_to_num(alone, nan=np.inf)))
+        means = {
+            "mixture": rows.losses[scored].mean(),
+            "even weights": rows.even_losses[scored].mean(),
+            f"best forecaster ({self._labels.name_of(best)})": alone[best],
+        }
+        return loss_table(title, self._settings.loss_name, means)
