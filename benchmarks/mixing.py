@@ -60,9 +60,9 @@ def numpy_loop(forecasts, targets):
             trust = rates * np.exp(scores - scores.max())
             trust /= trust.sum()
         steps = scales * (regrets - ahead[:, None]) / np.sqrt(span**2 + variance)
-        hedged = weights * np.exp(np.minimum(steps, 2))
+        hedged = weights * np.exp(steps * 2 / np.maximum(steps.max(axis=1, keepdims=True), 2))
         moves = hedged / hedged.sum(axis=1, keepdims=True) - weights
-        moves *= 0.15 / np.maximum(moves.max(axis=1, keepdims=True), 0.15)
+        moves *= 0.15 / max((trust @ moves).max(), 0.15)
         weights = (1 - shares) * (weights + moves) + shares / size
     return predictions
 

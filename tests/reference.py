@@ -191,11 +191,15 @@ def tuned_fixed_share(losses, learning_rate=None, share=None):
             gains += leads[-1] - rate * leads[-1] ** 2
             trust = special.softmax(np.log(rate) + rate * gains)
         root = np.sqrt(np.abs(past).max() ** 2 + np.sum(past**2, axis=0))
-        for copy, (scale, returned) in zip(copies, grid, strict=True):
+        moves = []
+        for copy, (scale, _) in zip(copies, grid, strict=True):
             own = regrets - copy @ regrets
-            new = copy * np.exp(np.minimum(scale * own / root, 2) if scale else learning_rate * own)
-            move = new / new.sum() - copy
-            move *= 0.15 / move.max() if scale and move.max() > 0.15 else 1
-            copy[:] = (1 - returned) * (copy + move) + returned / size
+            step = own / root * min(scale, 2 / np.max(own / root)) if scale else learning_rate * own
+            new = copy * np.exp(step)
+            moves.append(new / new.sum() - copy)
+        rise = np.max(trust @ moves)
+        part = 0.15 / rise if learning_rate is None and rise > 0.15 else 1
+        for copy, move, (_, returned) in zip(copies, moves, grid, strict=True):
+            copy[:] = (1 - returned) * (copy + part * move) + returned / size
         history.append(trust @ copies)
     return np.array(history)

@@ -166,6 +166,13 @@ def test_other_units_give_the_same_weights(loss, scale, offset):
     same((moved.predictions - offset) / scale, plain.predictions, 1e-4)
 
 
+def test_rounding_is_not_amplified_on_a_long_stream():
+    for seed in range(6):
+        forecasts = normal(seed, 1000, 20) * np.linspace(0.3, 3, 20) + normal(seed, 20)
+        weights = (mix(forecasts * unit, np.zeros(1000)).weights for unit in (1, 1.8))
+        assert_close(*weights, 2e-4)
+
+
 @pytest.mark.parametrize("returns", [False, True])
 @pytest.mark.parametrize("error", [-30, -5, 5, 30])
 def test_a_poor_latecomer_never_takes_over_on_one_lucky_round(error, returns):

@@ -90,7 +90,10 @@ def tuned_share(
             return (gain - jax.lax.stop_gradient(jnp.max(gain)))[None]
         own = _tree.ratio(regrets, state.span)[None] + _tree.ratio(losses, state.span)[:, None]
         rates = scales.reshape(-1, 1).astype(own.dtype) * jax.lax.rsqrt(1 + state.variance)[None]
-        return jnp.minimum(rates * own, _MOST_GAIN)
+        top = jnp.max(
+            rates * own, axis=1, keepdims=True, where=state.seen[None], initial=_MOST_GAIN
+        )
+        return jnp.minimum(rates * own * (_MOST_GAIN / top), _MOST_GAIN)
 
     def learn(heard: Round, state: TunedShareState) -> TunedShareState:
         present = heard.alive if heard.asleep is None else ~heard.asleep
@@ -110,7 +113,10 @@ def tuned_share(
 
         hedged = _as_ratios(ratios * jnp.exp(gains(regrets, losses, state)), prior)
         if learning_rate is None:
-            rise = jnp.max(prior * (hedged - ratios), axis=1, keepdims=True)
+            # One factor for all: with one each, the fastest copies would amplify rounding.
+            rise = jnp.max(
+                prior * jnp.sum(copies.weights[:, None] * (hedged - ratios), axis=0)[None]
+            )
             hedged = ratios + _MOST_RISE / jnp.maximum(rise, _MOST_RISE) * (hedged - ratios)
         hedged = jnp.where(state.seen[None], hedged, jnp.minimum(hedged, 1))
         hedged = jnp.where(heard.alive[None], hedged, 0)
