@@ -54,7 +54,9 @@ def numpy_loop(forecasts, targets):
         if t:
             lead = ahead - trust @ ahead
             ranges, squares = np.maximum(ranges, np.abs(lead)), squares + lead**2
-            rates = np.minimum(0.5 / ranges, np.sqrt(np.log(copies) / squares))
+            rates = np.minimum(
+                0.5 / np.maximum(ranges, ranges.max() / 32), np.sqrt(np.log(copies) / squares)
+            )
             gains += lead - rates * lead**2
             scores = rates * gains
             trust = rates * np.exp(scores - scores.max())

@@ -187,7 +187,9 @@ def tuned_fixed_share(losses, learning_rate=None, share=None):
         if span:
             leads = np.vstack([leads, copies @ regrets])
             largest, variance = np.abs(leads).max(axis=0), np.sum(leads**2, axis=0)
-            rate = np.minimum(0.5 / largest, np.sqrt(np.log(len(grid)) / variance))
+            rate = np.minimum(
+                0.5 / np.maximum(largest, largest.max() / 32), np.sqrt(np.log(len(grid)) / variance)
+            )
             gains += leads[-1] - rate * leads[-1] ** 2
             trust = special.softmax(np.log(rate) + rate * gains)
         root = np.sqrt(np.abs(past).max() ** 2 + np.sum(past**2, axis=0))

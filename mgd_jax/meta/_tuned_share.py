@@ -19,6 +19,7 @@ _SHARES = 10.0 ** np.arange(-4, 0)
 _MOST_GROWTH = 8  # Of the range in a round, so that one glitch does not freeze the rates for good.
 # So that nobody takes over by luck, a round adds at most this to a log-weight, and to a weight.
 _MOST_GAIN, _MOST_RISE = 2, 0.15
+_LEAST_RANGE = 1 / 32  # Of a copy beside the widest, or one that is near the mean would take over.
 
 
 class TunedShareState(NamedTuple):
@@ -68,6 +69,15 @@ def _measure(regrets: jax.Array, state: TunedShareState) -> tuple[jax.Array, Tun
     return regrets, state._replace(span=span, variance=jnp.where(state.seen, variance, usual))
 
 
+def _weigh_copies(losses: jax.Array, size: jax.Array, copies: BOAState) -> BOAState:
+    """A round of BOA that is blind to the rounding in regrets of this `size`."""
+    regrets = instant_regrets(losses, copies.weights)
+    span = jnp.max(jnp.abs(regrets))
+    counts = span > 16 * jnp.finfo(span.dtype).eps * size
+    copies = copies._replace(regrets=copies.regrets.widen(counts * span * _LEAST_RANGE))
+    return learn_boa(Round(losses, counts * regrets, jnp.ones(losses.shape, bool)), copies)
+
+
 def tuned_share(
     learning_rate: LearningRate | None, share: ArrayLike | None, loss_bound: ArrayLike | None
 ) -> MetaLearner:
@@ -105,11 +115,7 @@ def tuned_share(
 
         ratios = _as_ratios(state.ratios, prior)
         losses = -jnp.sum(prior * ratios * regrets[None], axis=1)
-        behind = instant_regrets(losses, state.copies.weights)
-        # BOA heeds differences of any size, even those of rounding among copies that agree.
-        rounding = 16 * jnp.finfo(behind.dtype).eps * jnp.max(jnp.abs(regrets))
-        behind = jnp.where(jnp.max(jnp.abs(behind)) > rounding, behind, 0)
-        copies = learn_boa(Round(losses, behind, jnp.ones(scales.size, bool)), state.copies)
+        copies = _weigh_copies(losses, jnp.max(jnp.abs(regrets)), state.copies)
 
         hedged = _as_ratios(ratios * jnp.exp(gains(regrets, losses, state)), prior)
         if learning_rate is None:
