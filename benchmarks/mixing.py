@@ -41,7 +41,7 @@ def numpy_loop(forecasts, targets):
     )
     copies, size = len(scales), forecasts.shape[1]
     weights, trust = np.full((copies, size), 1 / size), np.full(copies, 1 / copies)
-    span, variance, predictions = 0.0, np.zeros(size), np.empty(len(targets))
+    span, recent, variance, predictions = 0.0, 0.0, np.zeros(size), np.empty(len(targets))
     ranges, squares, gains = np.zeros((3, copies))
     for t, (row, target) in enumerate(zip(forecasts, targets, strict=True)):
         predictions[t] = prediction = trust @ weights @ row
@@ -50,6 +50,9 @@ def numpy_loop(forecasts, targets):
         if 0 < 8 * span < largest:
             regrets, largest = regrets * (8 * span / largest), 8 * span
         span, variance = max(span, largest), variance + regrets**2
+        recent = max(largest, 0.8 * recent)
+        if span > 32 * recent:
+            span, variance = 32 * recent, variance * (32 * recent / span) ** 2
         ahead = weights @ regrets
         if t:
             lead = ahead - trust @ ahead

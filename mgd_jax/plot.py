@@ -137,10 +137,14 @@ def bound(
 
 
 def _time_axis(ax: Any, table: Any) -> np.ndarray:
-    """A frame's dates, or else the rounds from 1. It labels the axis to match."""
+    """A frame's dates or numbers, or else the rounds from 1. It labels the axis to match."""
     index: Any = getattr(table, "index", None)
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    if index is None or getattr(index, "inferred_type", "") not in ("datetime64", "date"):
+    kind = getattr(index, "inferred_type", None)
+    if kind in ("integer", "floating") and index.is_monotonic_increasing:
+        ax.set_xlabel(index.name or "row")
+        return np.asarray(index)
+    if kind not in ("datetime64", "date"):
         ax.set_xlabel("round")
         return np.arange(1, len(table) + 1)
     dates = _checks.extra("matplotlib.dates", "plot")
@@ -150,7 +154,8 @@ def _time_axis(ax: Any, table: Any) -> np.ndarray:
 
 
 def _names(mixture: Mixture) -> list[str]:
-    return [mixture._labels.name_of(column) for column in range(mixture.weights.shape[-1])]
+    names = map(mixture._labels.name_of, range(mixture.weights.shape[-1]))
+    return [" " * name.startswith("_") + name for name in names]  # A legend would skip those.
 
 
 def _with_others(array: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, list[str], Any]:
@@ -239,7 +244,7 @@ def cumulative_loss(mixture: Mixture, ax: "Axes | None" = None) -> "Axes":
         >>> print(mgd_jax.plot.cumulative_loss(mixture).lines[0].get_ydata())
         [1.]
     """
-    if not isinstance(mixture, Mixture) or mixture.weights.ndim != 2:
+    if not isinstance(mixture, Mixture) or len(mixture.weights.shape) != 2:
         raise TypeError(
             f"mixture is {mixture!r:.80}. Pass what mgd_jax.mix returned for one series."
         )

@@ -179,11 +179,14 @@ def tuned_fixed_share(losses, learning_rate=None, share=None):
     size = losses.shape[1]
     copies, trust = np.full((len(grid), size), 1 / size), np.full(len(grid), 1 / len(grid))
     past, leads, gains, history = np.zeros((1, size)), np.zeros((0, len(grid))), 0, []
+    sizes = []
     for row in losses.astype(float):
         regrets, span = trust @ copies @ row - row, np.abs(past).max()
         if span and learning_rate is None:
             regrets *= min(1, 8 * span / np.abs(regrets).max())
-        past = np.vstack([past, regrets])
+        sizes.insert(0, np.abs(regrets).max())
+        past, recent = np.vstack([past, regrets]), np.max(sizes * 0.8 ** np.arange(len(sizes)))
+        past *= min(1, 32 * recent / np.abs(past).max())
         if span:
             leads = np.vstack([leads, copies @ regrets])
             largest, variance = np.abs(leads).max(axis=0), np.sum(leads**2, axis=0)

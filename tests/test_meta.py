@@ -75,7 +75,7 @@ def test_fixed_share_check_values():
 
 @pytest.mark.parametrize("given", [{}, {"learning_rate": 0.3}, {"share": 0.02}], ids=str)
 def test_fixed_share_tunes_what_is_not_given(given, float64):
-    losses = np.r_[LOSSES[:20], [[0, 0, 500, 0]], LOSSES[20:]]
+    losses = np.r_[LOSSES[:20], [[0, 0, 500, 0]], LOSSES[20:], LOSSES / 100]
     weights = weigh(meta.fixed_share(**given), np.full(4, 0.25), losses)
     assert_close(weights, reference.tuned_fixed_share(losses, **given), 1e-7)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, compiles, normal, weigh
 
-from mgd_jax import meta, mix
+from mgd_jax import meta, mix, oracles
 
 TARGETS = normal(0, 60).astype(float).cumsum() + 20
 FULL = TARGETS[:, None] + normal(1, 60, 3) * [0.5, 1, 2] + [0.3, -0.5, 0]
@@ -148,8 +148,8 @@ def test_a_block_is_issued_with_the_weights_of_its_start():
 @pytest.mark.parametrize("repeated", [False, True])
 def test_chunks_through_resume_equal_one_call(settings, repeated):
     whole, mixture = mix(GAPPY, SOME_TARGETS, **settings), None
-    for rows in np.split(np.arange(60), [1, 5, 14, 31, 32]):
-        if mixture is not None:
+    for rows in np.split(np.arange(60), [1, 5, 5, 14, 31, 32]):
+        if mixture is not None and len(rows):
             same(mixture.predict(GAPPY[rows[0]]), whole.predictions[rows[0]])
         given = settings if repeated or mixture is None else {}
         mixture = mix(GAPPY[rows], SOME_TARGETS[rows], resume=mixture, **given)
@@ -184,9 +184,16 @@ def test_a_poor_latecomer_never_takes_over_on_one_lucky_round(error, returns):
         assert mix(forecasts, targets).weights[-1, 3] < 0.4
 
 
-def test_one_glitch_does_not_stop_the_learning():
+def test_a_poor_latecomer_does_not_outweigh_a_lone_forecaster():
+    forecasts, targets = np.c_[normal(0, 60), np.full(60, np.nan)], np.r_[np.zeros(58), 30, 0]
+    forecasts[-2:, 1] = 30
+    assert mix(forecasts, targets).weights[:, 1].max() < 0.4
+
+
+@pytest.mark.parametrize("rows", [0, [0, 1], 50], ids=str)
+def test_a_glitch_does_not_stop_the_learning(rows):
     forecasts = normal(0, 250, 3) * np.where(np.arange(250)[:, None] < 100, [1, 5, 5], [5, 1, 5])
-    forecasts[50, 2] = 1e6
+    forecasts[rows, 2] = 1e6
     assert mix(forecasts, np.zeros(250)).weights[-50:, 1].mean() > 0.7
 
 
@@ -269,6 +276,28 @@ def test_a_loss_that_is_not_finite_is_named():
     assert np.isfinite(mixture.predictions).all()
 
 
+@pytest.mark.parametrize(
+    "loss",
+    [lambda f, y: jnp.where(f > y, (f - y) ** 1.5, (y - f) ** 1.5), lambda f, y: 1.0 * (f > y)],
+    ids=["NaN", "flat"],
+)
+def test_a_slope_that_teaches_nothing_is_named(loss):
+    with pytest.warns(RuntimeWarning, match="Nothing was learned from 60 rows.*linearize=False"):
+        mix(FULL, TARGETS, HEDGE, loss=loss)
+
+
+def test_another_block_length_starts_a_new_block():
+    rest = mix(FULL[50:], TARGETS[50:], block=4, resume=mix(FULL[:50], TARGETS[:50], block=48))
+    assert_close(rest.weights, mix(FULL, TARGETS).weights[50 + np.arange(10) // 4 * 4], 0)
+
+
+def test_a_forecaster_who_never_woke_is_not_the_best():
+    forecasts = [[np.nan, 1, -1], [np.nan, 1, -2]]
+    assert "best forecaster (column 1)" in str(mix(forecasts, [0, 0], HEDGE))
+    best = oracles(forecasts, [0, 0], shifts=1)
+    assert best.forecaster.weights[0] == best.shifting.weights[:, 0].max() == 0
+
+
 def going_on(*rows, **arguments):
     return mix(*(rows or (FULL, TARGETS)), resume=mix(FULL, TARGETS), **arguments)
 
@@ -276,7 +305,8 @@ def going_on(*rows, **arguments):
 ERRORS = {
     r"60 rows, but targets has shape \(59,\)": lambda: mix(FULL, TARGETS[1:]),
     r"shape \(1, 60, 3\).*vmap": lambda: mix(FULL[None], TARGETS),
-    r"shape \(0, 3\)": lambda: mix(FULL[:0], TARGETS[:0]),
+    r"shape \(60, 0\)": lambda: mix(FULL[:, :0], TARGETS),
+    "a dict, which can stand for one row": lambda: mix({"a": TARGETS}, TARGETS),
     "not rectangular": lambda: mix([[1, 2], [1]], [1, 2]),
     "forecasts holds text": lambda: mix([["1", "2"]], [1]),
     "infinity in row 1 .*, column 0": lambda: mix([[1, 2], [np.inf, 1]], [1, 2]),
@@ -289,6 +319,9 @@ ERRORS = {
     "only the pinball": lambda: mix(FULL, TARGETS, quantile=0.5),
     "quantile is 90": lambda: mix(FULL, TARGETS, loss="pinball", quantile=90),
     "cannot be traced.*jax.numpy": lambda: mix(FULL, TARGETS, loss=lambda f, y: np.exp(f - y)),
+    "slope that is not finite": lambda: oracles(
+        FULL, TARGETS, loss=lambda f, y: jnp.where(f > y, (f - y) ** 1.5, (y - f) ** 1.5)
+    ),
     "not one float": lambda: mix(FULL, TARGETS, loss=lambda f, y: f > y),
     "awake is out of range in row 0.*column 1": lambda: mix(FULL, TARGETS, awake=[1, 2, 1]),
     r"awake has shape \(60, 2\)": lambda: mix(FULL, TARGETS, awake=np.ones((60, 2))),

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from helpers import assert_close, normal
 
-from mgd_jax import meta, mix, oracles
+from mgd_jax import meta, mix, oracles, plot
 
 DAYS = pd.date_range("2024-01-01", periods=60, name="day")
 TARGETS = pd.Series(normal(0, 60).astype(float).cumsum() + 20, DAYS)
@@ -88,14 +88,24 @@ def test_polars_frames_are_accepted():
     frame, targets = frame.cast({"ar": pl.Int64}), pl.Series(TARGETS.to_numpy())
     first, expected = mix(frame[:40], targets[:40]), mix(gappy, TARGETS)
     rest = mix(frame[40:].select("net", "ar", "gam"), targets[40:], resume=first)
+    assert first.forecaster_losses["ar"].null_count() == 2
+    assert len(plot.cumulative_loss(rest).lines) == len(plot.weights(rest).collections) + 1
     assert rest.weights.columns == list(FRAME)
     assert_close(rest.predictions.to_numpy(), expected.predictions[40:].to_numpy())
     assert_close(oracles(frame, targets).convex.loss, oracles(gappy, TARGETS).convex.loss)
 
 
-def test_dates_that_run_backwards_are_warned_of():
-    with pytest.warns(RuntimeWarning, match="run backwards"):
-        mix(FRAME[::-1], TARGETS[::-1])
+@pytest.mark.parametrize("order", [np.arange(60)[::-1], np.argsort(normal(0, 60))])
+def test_dates_out_of_order_are_warned_of(order):
+    with pytest.warns(RuntimeWarning, match="run backwards or are shuffled"):
+        mix(FRAME.iloc[order], TARGETS.iloc[order])
+
+
+def test_a_date_that_was_learned_from_is_warned_of():
+    first = mix(FRAME[:40], TARGETS[:39].reindex(DAYS[:40]))
+    mix(FRAME.iloc[39], TARGETS[39:40], resume=first)
+    with pytest.warns(RuntimeWarning, match="already learned from 2024-02-08"):
+        mix(FRAME[38:], TARGETS[38:], resume=first)
 
 
 def renamed(learner=None):
@@ -110,6 +120,9 @@ def joining_a_users_learner():
 ERRORS = {
     "index of targets differs.*row 0 is Timestamp": lambda: mix(FRAME, TARGETS[::-1]),
     "index of targets differs.*59 rows": lambda: oracles(FRAME, TARGETS[:-1]),
+    "its dtype is .*UTC.*Paris": lambda: mix(
+        FRAME.tz_localize("Europe/Paris"), TARGETS.tz_localize("Europe/Paris").tz_convert("UTC")
+    ),
     "index of awake differs": lambda: mix(FRAME, TARGETS, awake=FRAME.notna().shift(1, "D")),
     "column 'note' of forecasts holds text": lambda: mix(FRAME.assign(note="1.5"), TARGETS),
     "column 'day' of forecasts holds dates": lambda: mix(FRAME.reset_index(), TARGETS.values),

@@ -16,7 +16,10 @@ from mgd_jax.meta.boa import BOAState, begin_boa, learn_boa
 
 _SCALES = 2.0 ** np.arange(-1, 7)
 _SHARES = 10.0 ** np.arange(-4, 0)
-_MOST_GROWTH = 8  # Of the range in a round, so that one glitch does not freeze the rates for good.
+# So that a glitch does not freeze the rates for good, the range grows by at most this factor in a
+# round, and stays within that factor of a maximum that fades.
+_MOST_GROWTH, _MOST_EXCESS, _FADING = 8, 32, 0.8
+_NEWCOMERS_RATIO = 0.25  # Or beside one other expert, a latecomer would start with half the weight.
 # So that nobody takes over by luck, a round adds at most this to a log-weight, and to a weight.
 _MOST_GAIN, _MOST_RISE = 2, 0.15
 _LEAST_RANGE = 1 / 32  # Of a copy beside the widest, or one that is near the mean would take over.
@@ -29,6 +32,7 @@ class TunedShareState(NamedTuple):
         ratios: Each copy's weights over the prior, a row a copy.
         seen: Who has ever been awake. The others follow the rounds but do not affect them.
         span: E, the largest |r| of any expert so far.
+        recent: The same, with the past fading.
         variance: Each expert's Σr², over E².
         copies: The learner that weighs the copies.
     """
@@ -38,6 +42,7 @@ class TunedShareState(NamedTuple):
     ratios: jax.Array
     seen: jax.Array
     span: jax.Array
+    recent: jax.Array
     variance: jax.Array
     copies: BOAState
     rounds: jax.Array | None
@@ -66,7 +71,12 @@ def _measure(regrets: jax.Array, state: TunedShareState) -> tuple[jax.Array, Tun
     variance = state.variance * _tree.ratio(state.span, span) ** 2 + _tree.ratio(regrets, span) ** 2
     # With no variance of its own, a newcomer would have the highest rate of all.
     usual = jnp.sum(_normalized(state.seen * state.prior) * variance)
-    return regrets, state._replace(span=span, variance=jnp.where(state.seen, variance, usual))
+    recent = jnp.where(size == 0, state.recent, jnp.maximum(kept, _FADING * state.recent))
+    return regrets, state._replace(
+        span=jnp.minimum(span, _MOST_EXCESS * recent),
+        recent=recent,
+        variance=jnp.where(state.seen, variance, usual),
+    )
 
 
 def _weigh_copies(losses: jax.Array, size: jax.Array, copies: BOAState) -> BOAState:
@@ -91,7 +101,7 @@ def tuned_share(
         copies = begin_boa(jnp.full(scales.size, 1 / scales.size, prior.dtype))
         seen, zeros = jnp.zeros(prior.shape, bool), jnp.zeros_like(prior)
         clock = schedule_clock(learning_rate)
-        return TunedShareState(prior, prior, ratios, seen, zeros[0], zeros, copies, clock)
+        return TunedShareState(prior, prior, ratios, seen, zeros[0], zeros[0], zeros, copies, clock)
 
     def gains(regrets: jax.Array, losses: jax.Array, state: TunedShareState) -> jax.Array:
         """ηr for each copy and expert. A copy's `losses` are how far it is behind the mixture."""
@@ -124,10 +134,10 @@ def tuned_share(
                 prior * jnp.sum(copies.weights[:, None] * (hedged - ratios), axis=0)[None]
             )
             hedged = ratios + _MOST_RISE / jnp.maximum(rise, _MOST_RISE) * (hedged - ratios)
-        hedged = jnp.where(state.seen[None], hedged, jnp.minimum(hedged, 1))
         hedged = jnp.where(heard.alive[None], hedged, 0)
         returned = shares.reshape(-1, 1).astype(prior.dtype) if share is None else share
         ratios = (1 - returned) * hedged + returned
+        ratios = jnp.where(state.seen[None], ratios, jnp.minimum(ratios, _NEWCOMERS_RATIO))
         state = state._replace(ratios=ratios, copies=copies, rounds=tick(state.rounds))
         return _reweigh(state, heard.alive)
 

@@ -66,7 +66,12 @@ def _optimize() -> Any:
 def _minimize(function: Callable[[np.ndarray], Any], start: np.ndarray, bounds: Any = None) -> Any:
     """A local search whose tolerances do not depend on the units of the loss."""
     unit = np.abs(function(start)[1]).max()
-    if not 0 < unit < np.inf:
+    if not np.isfinite(unit):
+        raise ValueError(
+            "loss has a slope that is not finite, so the best mix cannot be searched for. Make "
+            "both sides of each jnp.where differentiable, for predictions on either side."
+        )
+    if unit == 0:
         return start
     return (
         _optimize()

@@ -49,7 +49,9 @@ class Labels(NamedTuple):
             return sys.modules["pandas"].DataFrame(values, self.index, self._columns())
         if self.library == "polars":
             names = self.names and list(map(str, self.names))
-            return sys.modules["polars"].DataFrame(values, schema=names, orient="row")
+            return sys.modules["polars"].DataFrame(
+                values, schema=names, orient="row", nan_to_null=True
+            )
         return values
 
     def name_of(self, column: int) -> str:
@@ -63,8 +65,13 @@ class Labels(NamedTuple):
         if self.library == "pandas":
             return sys.modules["pandas"].Series(values, index, name=name)
         if self.library == "polars":
-            return sys.modules["polars"].Series(name, values)
+            return sys.modules["polars"].Series(name, values, nan_to_null=True)
         return values
+
+
+def is_dates(index: Any) -> bool:
+    """Whether it is a pandas index of dates or periods."""
+    return hasattr(index, "day")
 
 
 def _is_from(library: str, values: Any) -> bool:
@@ -124,7 +131,9 @@ def _distinct(name: str, names: Any) -> tuple[Hashable, ...]:
 
 def undress(name: str, values: Any, *, is_row: bool = False) -> tuple[Any, Labels]:
     """An array of floats, and its labels. With `is_row`, a series or a dict runs across columns."""
-    if isinstance(values, Mapping) and is_row:
+    if isinstance(values, Mapping):
+        if not is_row or any(map(np.ndim, values.values())):
+            raise TypeError(f"{name} is a dict, which can stand for one row only. Pass a frame.")
         return undress(name, list(values.values()))[0], Labels("numpy", None, tuple(values))
     if _checks.is_traced(values):
         traced = jnp.asarray(values)

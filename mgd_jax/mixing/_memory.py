@@ -89,8 +89,9 @@ def match_names(
         )
     if new and not isinstance(learner, StockLearner):
         raise ValueError(
-            f"The columns {list(new)} are new, and only a learner from mgd_jax.meta can take "
-            "them in. Pass yours to mix with resume, or start with those columns filled with NaN."
+            f"The columns {list(new)} are new, and taking them in needs a learner from "
+            "mgd_jax.meta. If pickling has dropped yours, pass it to mix with these columns and "
+            "resume. With a learner of your own, start with them filled with NaN."
         )
     if new and isinstance(learner, StockLearner):
         memory = _join(learner, memory, len(new))

@@ -16,8 +16,14 @@ from mgd_jax.meta._full_information import Round, StockLearner, among
 from mgd_jax.mixing._losses import Loss
 from mgd_jax.mixing._memory import Memory, first_memory, spares
 from mgd_jax.mixing._table import Table
+from mgd_jax.simulation._warning import warner
 
 _FEWEST_ROWS, _MANY_ROWS = 32, 20_000
+
+_warn_of_slopes = warner(
+    "Nothing was learned from {0:.0f} rows, in which the slope of the loss was not finite or was "
+    "always 0. Pass linearize=False, or make both sides of each jnp.where differentiable."
+)
 
 
 class Rows(NamedTuple):
@@ -88,6 +94,18 @@ def _score(loss: Loss, quantile: jax.Array, weights: jax.Array, table: Table) ->
     )
 
 
+def _check_slopes(loss: Loss, predictions: jax.Array, table: Table, known: jax.Array) -> None:
+    """Warns of a user's loss whose slope teaches nothing, since its values may look right."""
+    slopes = loss.slope(predictions, table.targets, table.center, None)
+    bad = known & ~jnp.isfinite(slopes)
+    is_flat = jnp.all(slopes == 0, where=known) & (
+        jnp.sum(known & (predictions != table.targets)) > 20
+    )
+    _warn_of_slopes(
+        2.0 * (bad.any() | is_flat), jnp.sum(bad | (known & is_flat), dtype=slopes.dtype)
+    )
+
+
 def _play(
     learner: MetaLearner, loss: Loss, linearize: bool, memory: Memory, table: Table, rows: Any
 ) -> tuple[Rows, Memory]:
@@ -112,10 +130,11 @@ def _play(
         jnp.where(known, table.center, 0),
     )
     (weights, state), before = jax.lax.scan(one_round, (memory.weights, memory.meta_state), taught)
+    if linearize and loss.function:
+        _check_slopes(loss, jnp.where(known, blend(before, taught)[0], 1), taught, known)
 
     # The learner steps through every row, but a block is issued with the weights of its start.
-    position = jnp.where(memory.position < memory.block, memory.position, 0)
-    rounds = jnp.arange(len(before) + 1)
+    position, rounds = memory.position, jnp.arange(len(before) + 1)
     starts = jnp.maximum(rounds - (position + rounds) % memory.block, -1)
     issued = jnp.concatenate([memory.issued[None], before, weights[None]])[starts + 1]
     next_memory = memory._replace(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mgd_jax import _checks
-from mgd_jax.mixing._frames import Labels, undress
+from mgd_jax.mixing._frames import Labels, is_dates, undress
 from mgd_jax.mixing._losses import Loss
 
 
@@ -70,6 +70,8 @@ def _check_index(name: str, own: Labels, labels: Labels) -> None:
         if row is None
         else f"row {row} is {own.index[row]!r}, and theirs is {labels.index[row]!r}"
     )
+    if row is None and len(own.index) == len(labels.index):
+        found = f"its dtype is {own.index.dtype}, and theirs is {labels.index.dtype}"
     raise ValueError(
         f"The index of {name} differs from that of forecasts: {found}. Align them, as with "
         f"{name}.reindex(forecasts.index)."
@@ -90,18 +92,19 @@ def in_order_of(name: str, values: Any, own: Labels, labels: Labels) -> Any:
 
 def _forecasts(forecasts: Any, is_row: bool) -> tuple[Any, Labels]:
     array, labels = undress("forecasts", forecasts, is_row=is_row)
-    if array.ndim not in (1, 2) or array.size == 0:
+    if array.ndim not in (1, 2) or array.shape[-1] == 0:
         raise ValueError(
             f"forecasts has shape {array.shape}. Pass a row for each round and a column for each "
-            "forecaster, with at least one of both. For many series, use jax.vmap."
+            "forecaster, of whom there must be one. For many series, use jax.vmap."
         )
     if array.ndim == 1:
         array = array[None] if is_row else array[:, None]
     _refuse(abs(array) == np.inf, labels, "forecasts has an infinity", "Pass NaN for a gap.")
     index = labels.index
-    if hasattr(index, "day") and index.is_monotonic_decreasing and index[0] != index[-1]:
+    # A few steps back may be changes of the clock.
+    if is_dates(index) and 4 * np.sum(index[1:] < index[:-1]) > len(index):
         warnings.warn(
-            "The dates of forecasts run backwards, so each row would be predicted from later "
+            "The dates of forecasts run backwards or are shuffled, so rows would be predicted from later "
             "ones. Sort the forecasts and the targets, as with sort_index().",
             RuntimeWarning,
             stacklevel=4,
@@ -145,7 +148,9 @@ def _targets(targets: Any, own: Labels, rows: int, labels: Labels, loss: Loss) -
 def read(forecasts: Any, targets: Any, awake: Any, loss: Loss) -> tuple[Table, Labels]:
     """The table and its labels. Beside one target or None, a vector of forecasts is one row."""
     targets, own = (None, Labels()) if targets is None else undress("targets", targets)
-    forecasts, labels = _forecasts(forecasts, targets is None or targets.ndim == 0)
+    is_one = targets is None or targets.ndim == 0
+    is_row = is_one or (targets.size == 1 and getattr(forecasts, "shape", None) != (1,))
+    forecasts, labels = _forecasts(forecasts, is_row)
     rows = len(forecasts)
     if targets is None:
         targets = np.full(rows, np.nan, forecasts.dtype)
@@ -173,7 +178,7 @@ def check_range(table: Table, labels: Labels, loss: Loss, dtype: np.dtype) -> No
     remedy = "Change the units, pass NaN for a gap, or enable jax_enable_x64."
     fault = f"The forecasts and the target lie too far apart for a loss in {dtype}"
     _refuse(sizes > (float(limits.max) / 16) ** power, labels, fault, remedy)
-    if 0 < sizes.max() < float(limits.tiny / limits.eps) ** power:
+    if 0 < sizes.max(initial=0) < float(limits.tiny / limits.eps) ** power:
         raise ValueError(
             f"The forecasts and targets differ by {sizes.max():.3g} at most, so their losses "
             f"vanish in {dtype}. Change the units, or enable jax_enable_x64."

@@ -13,7 +13,7 @@ from mgd_jax._types import Values
 from mgd_jax.masters._weighing import check_learner
 from mgd_jax.meta import MetaLearner
 from mgd_jax.mixing import _rounds
-from mgd_jax.mixing._frames import Labels, undress
+from mgd_jax.mixing._frames import Labels, is_dates, undress
 from mgd_jax.mixing._losses import ForecastLoss, Loss, as_loss
 from mgd_jax.mixing._memory import spares
 from mgd_jax.mixing._rounds import Rows
@@ -75,6 +75,20 @@ def _layout(state: Any) -> Any:
     return jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]
 
 
+def _warn_of_overlap(resume: Mixture, labels: Labels) -> None:
+    old, new = resume._labels.index, labels.index
+    if not (is_dates(old) and is_dates(new)):
+        return
+    seen = new[new.isin(old[~np.isnan(resume._rows.losses)])]
+    if len(seen):
+        warnings.warn(
+            f"resume has already learned from {seen[0]}, so that row is now predicted from its own "
+            "target, and counted twice. Pass only the new rows.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 def _warn_unless_finite(rows: Rows, table: Table) -> None:
     if _checks.is_traced((rows, table)):
         return
@@ -117,7 +131,7 @@ def mix(
         linearize: By default the learner sees each forecast times the slope of the loss at the
             prediction, and so competes with every blend. With False it sees each forecast's own
             loss, and competes with each forecaster alone.
-        awake: A confidence in each forecast, from 0 (asleep) to 1.
+        awake: A confidence in each forecast, from 0 (asleep) to 1. `resume` does not keep it.
         block: This many rows, by default 1, are predicted before any of their targets is seen.
         prior: The first weights. The default is even.
         resume: An earlier mixture to go on from, whose settings replace the defaults above. The
@@ -147,13 +161,15 @@ def mix(
         learner, chosen = _inherit(resume, meta, loss, quantile, linearize)
         table, labels = read(forecasts, targets, awake, chosen)
         table, labels, memory = resume._line_up(table, labels, learner)
+        _warn_of_overlap(resume, labels)
         if prior is not None:
             size = table.awake.shape[1]
             _require_same("prior", _prior(prior, labels, size), memory.prior[:size])
         settings = resume._settings
     dtype = jnp.result_type(memory.weights)
     if block is not None:
-        memory = memory._replace(block=jnp.asarray(block).astype(jnp.int32))
+        length = jnp.asarray(block).astype(jnp.int32)  # Another length starts a new block.
+        memory = memory._replace(block=length, position=memory.position * (length == memory.block))
     if quantile is not None:
         memory = memory._replace(quantile=jnp.asarray(quantile).astype(dtype))
 

@@ -138,7 +138,8 @@ class Mixture:
         if not scored.any():
             return title
         alone = rows.filled_losses[scored].mean(axis=0)
-        best = int(np.argmin(np.nan_to_num(alone, nan=np.inf)))
+        absent = np.isnan(alone) | np.isnan(rows.forecaster_losses).all(axis=0)
+        best = int(np.argmin(np.where(absent, np.inf, alone)))
         means = {
             "mixture": rows.losses[scored].mean(),
             "even weights": rows.even_losses[scored].mean(),

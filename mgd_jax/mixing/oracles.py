@@ -97,7 +97,7 @@ def _solve(
         return oracle(weights, _fitting.blended(whole, np.maximum(weights, 1e-150)))
 
     columns, losses = _fitting.filled(whole), objective.losses(_fitting.filled(known))
-    losses = np.where(np.isnan(losses), np.inf, losses)
+    losses = np.where(np.isnan(losses) | ~known.awake.any(axis=0), np.inf, losses)
     best = losses.sum(axis=0).argmin()
     linear = Oracle(np.float64("nan"), np.full(size, np.nan), np.full(len(offered), np.nan))
     if np.all(known.awake == 1):
