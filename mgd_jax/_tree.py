@@ -158,19 +158,14 @@ def l1_norm(tree: Tree) -> jax.Array:
     return total(jax.tree.map(jnp.abs, tree))
 
 
-def norm_in_units(tree: Tree) -> tuple[jax.Array, jax.Array]:
-    """A unit, and the ℓ₂ norm as a multiple of it. No square overflows or underflows."""
+def norm(tree: Tree) -> jax.Array:
+    """The ℓ₂ norm. No square overflows or underflows."""
     unit = jax.lax.stop_gradient(max_norm(tree))
     tiny = jnp.finfo(unit.dtype).tiny
     unit = jnp.where(unit == 0, 1, jnp.clip(unit, tiny, 1 / tiny))  # 1/unit must not be subnormal.
     # The clip changes no value, but stops XLA from squaring a constant tree before it is scaled.
     squares = jax.tree.map(lambda leaf: jnp.clip(leaf / unit, -8, 8) ** 2, tree)
-    return unit, root(total(squares))
-
-
-def norm(tree: Tree) -> jax.Array:
-    """The ℓ₂ norm."""
-    return jnp.multiply(*norm_in_units(tree))
+    return unit * root(total(squares))
 
 
 def nan_unless_finite(tree: Tree) -> jax.Array:
