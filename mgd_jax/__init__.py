@@ -10,17 +10,21 @@ from mgd_jax.experts._family import Experts, Family, family, labels, members
 from mgd_jax.masters._autotune_state import learning_rate
 from mgd_jax.masters.ader import ader
 from mgd_jax.masters.autotune import autotune
+from mgd_jax.masters.cbce import cbce
 from mgd_jax.masters.fmgd import fmgd
 from mgd_jax.masters.metagrad import metagrad
 from mgd_jax.masters.mgd import mgd
+from mgd_jax.masters.saol import saol
+from mgd_jax.masters.sword import sword
 from mgd_jax.masters.upgrade import upgrade
 from mgd_jax.masters.weights import weights
+from mgd_jax.masters.zeroth_order import zeroth_order
 from mgd_jax.mixing._losses import ForecastLoss
 from mgd_jax.mixing.mix import mix
 from mgd_jax.mixing.mixture import Mixture
 from mgd_jax.mixing.oracles import Oracle, Oracles, oracles
 from mgd_jax.simulation.hindsight import Hindsight, best_in_hindsight
-from mgd_jax.simulation.regret import dynamic_regret, regret
+from mgd_jax.simulation.regret import dynamic_regret, interval_regret, regret
 from mgd_jax.simulation.simulate import Trace, simulate
 from mgd_jax.simulation.sweep import sweep
 
@@ -43,11 +47,13 @@ __all__ = [
     "autotune",
     "best_in_hindsight",
     "bounds",
+    "cbce",
     "domains",
     "dynamic_regret",
     "experts",
     "family",
     "fmgd",
+    "interval_regret",
     "labels",
     "learning_rate",
     "members",
@@ -59,10 +65,13 @@ __all__ = [
     "problems",
     "regret",
     "regularizers",
+    "saol",
     "simulate",
     "sweep",
+    "sword",
     "upgrade",
     "weights",
+    "zeroth_order",
 ]
 
 

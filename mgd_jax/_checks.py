@@ -40,6 +40,11 @@ def positive(name: str, value: Any, *, optional: bool = False) -> None:
             _keeps_size(name, np.asarray([value]))
 
 
+def non_negative(name: str, value: Any) -> None:
+    """Requires a finite number of 0 or more."""
+    number(name, value, "a finite number of 0 or more", lambda x: 0 <= x < np.inf)
+
+
 def rate(value: Any, *, optional: bool = True) -> None:
     """Requires a positive learning rate or a schedule."""
     if not callable(value):
@@ -104,6 +109,29 @@ def gradient_of(params: Any, gradient: Any) -> None:
                 f"The gradient has shape {given[path]} where params{path} {found}. Pass "
                 "the gradient with respect to these params."
             )
+
+
+def shaped_like(name: str, tree: Any, like: Any) -> None:
+    """Requires a tree with the structure and the shapes of the params."""
+    shapes = [jax.tree.map(np.shape, each) for each in (tree, like)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"{name} has shapes {shapes[0]}. Pass a tree like the params, {shapes[1]}."
+        )
+
+
+def scalar_function(name: str, function: Any, signature: str, arity: int) -> None:
+    """Requires a function of so many scalars that JAX can trace to one float."""
+    remedy = f"Write {signature}, with jax.numpy and jnp.where."
+    if not callable(function):
+        raise TypeError(f"{name} is {function!r}. {remedy}")
+    try:
+        # The lambda keeps JAX from caching the function's meaning, or the function.
+        result = jax.eval_shape(lambda *scalars: function(*scalars), *[1.0] * arity)
+    except TypeError as error:  # JAX's errors for NumPy or an `if` on a tracer are of this kind.
+        raise TypeError(f"{name} cannot be traced by JAX. {remedy}") from error
+    if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
+        raise TypeError(f"{name} returns {result}, and not one float. {remedy}")
 
 
 def fits(name: str, array: np.ndarray) -> np.ndarray:

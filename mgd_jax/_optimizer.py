@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -21,17 +22,33 @@ class Traits(NamedTuple):
         constrained: Its points must stay in a domain.
         on_simplex: That domain is the simplex.
         stock: It runs no code of a user's; see `_compiling`.
+        domain: The `ConvexSet` that its points stay in, if there is just one.
     """
 
     constrained: bool = False
     on_simplex: bool = False
     stock: bool = False
+    domain: Any = None
 
     @classmethod
     def of_mixture(cls, parts: Iterable["Traits"], stock: bool = True) -> "Traits":
         """The traits of a master over these experts, whose own parts may be `stock`."""
-        constrained, on_simplex, all_stock = zip(*parts, strict=True)
-        return cls(any(constrained), all(on_simplex), stock and all(all_stock))
+        constrained, on_simplex, all_stock, (domain, *others) = zip(*parts, strict=True)
+        domain = domain if all(_is_same(domain, other) for other in others) else None
+        return cls(any(constrained), all(on_simplex), stock and all(all_stock), domain)
+
+    def tangent(self, gradient: Tree) -> Tree:
+        """The part of a gradient that tells its points apart."""
+        return _tree.centered(gradient) if self.on_simplex else gradient
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """Whether two domains are known to be equal."""
+    if first is second:
+        return True
+    if _checks.is_traced((first, second)) or _tree.structure(first) != _tree.structure(second):
+        return False
+    return all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
 class Optimizer(optax.GradientTransformationExtraArgs):

@@ -4,6 +4,7 @@ They need the `testing` extra. Each raises `AssertionError` with the broken prop
 """
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,7 +19,8 @@ from mgd_jax._tree import Tree
 from mgd_jax._types import KeyLike
 from mgd_jax.domains import Domain
 from mgd_jax.experts._history import Recorder
-from mgd_jax.experts._rules import ClosedForm
+from mgd_jax.experts._rules import ClosedForm, holds
+from mgd_jax.masters.zeroth_order import ZerothOrderState
 from mgd_jax.meta import BanditLearner, MetaLearner
 from mgd_jax.regularizers import Regularizer
 
@@ -99,7 +101,7 @@ def check_expert(
     key: KeyLike = 0,
     tolerance: float = 1e-4,
 ) -> None:
-    """Checks an optimizer on random gradients.
+    """Checks an optimizer on random gradients, or `zeroth_order` on their linear losses.
 
     It must be pure, keep its shapes and dtypes, compile once, and give the same result
     under `jit` and `vmap`. If it has a closed form, that must give its points.
@@ -119,7 +121,10 @@ def check_expert(
     params = _tree.fresh(params)
 
     def step(gradient: Tree, carry: Any) -> Any:
-        updates, state = expert.update(gradient, carry[1], carry[0])
+        loss, feedback = functools.partial(_tree.dot, gradient), {}
+        if holds(carry[1], ZerothOrderState):
+            feedback = {"value": loss(carry[0]), "value_fn": loss}
+        updates, state = expert.update(gradient, carry[1], carry[0], **feedback)
         with _requires("updates with the gradient's shapes and dtypes"):
             chex.assert_trees_all_equal_shapes_and_dtypes(updates, gradient)
         return optax.apply_updates(carry[0], updates), state

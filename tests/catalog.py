@@ -4,12 +4,13 @@ A new expert or master joins by itself. If it needs an argument with a new name,
 value for that name to `ARGUMENTS`.
 """
 
+import functools
 import inspect
 
 import optax
 
 import mgd_jax
-from mgd_jax import domains, experts, meta, regularizers
+from mgd_jax import _tree, domains, experts, meta, regularizers
 
 DOMAIN = domains.box(-2.0, 2.0)
 
@@ -21,6 +22,7 @@ def _upsilon(start, history):
 ARGUMENTS = {
     "domain": DOMAIN,
     "experts": mgd_jax.family(experts.lazy_adagrad, domain=DOMAIN, learning_rate=[0.1, 0.3, 1.0]),
+    "expert": experts.ogd(DOMAIN),
     "key": 0,
     "optimizer": optax.rmsprop(0.1),
     "optimizers": [optax.rmsprop(1.0), optax.sgd(1.0)],
@@ -57,6 +59,9 @@ VARIANTS = {  # Paths that the defaults do not take.
     ),
     "fmgd, thompson on two": ("fmgd", {"meta": meta.thompson(), "num_observed": 2}),
     "agile_omd, ball": ("agile_omd", {"domain": domains.l2_ball(), "learning_rate": 0.3}),
+    "cbce, textbook": ("cbce", {"expert": optax.rmsprop(0.1), "loss_bound": 20.0}),
+    "mgd, switching": ("mgd", {"switching_cost": 0.1}),
+    "zeroth_order, one point": ("zeroth_order", {"points": 1, "optimizer": optax.rmsprop(0.03)}),
     "metagrad, diagonal": ("metagrad", {"diagonal": True, "sigma": 1.0}),
 }
 NAMES = [*FACTORIES, *VARIANTS]
@@ -81,6 +86,22 @@ def recipe(name, **overrides):
     }
 
 
+def on_linear_losses(optimizer):
+    """Gives an optimizer that learns from loss values those of ⟨gradient, ·⟩."""
+
+    def update(gradient, state, params=None, **extra_args):
+        loss = functools.partial(_tree.dot, _tree.widen(gradient))
+        values = {"value_fn": loss, "value": None if params is None else loss(params)}
+        return optimizer.update(gradient, state, params, **extra_args | values)
+
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
+
+
+def fed(name, optimizer):
+    """The optimizer of that name as one that can be given gradients alone."""
+    return on_linear_losses(optimizer) if name.startswith("zeroth_order") else optimizer
+
+
 def build(name, **overrides):
     factory, arguments = recipe(name, **overrides)
-    return factory(**arguments)
+    return fed(name, factory(**arguments))

@@ -60,6 +60,15 @@ MISTAKES = {
         optax.sgd, learning_rate=1
     ),
     r"data has integers beyond int32": lambda: problems.Problem(max, np.array([2**40]), 0.0, BALL),
+    r"switching_cost is -1": lambda: mgd_jax.mgd(optax.sgd(0.1), switching_cost=-1.0),
+    r"Leave out the key": lambda: mgd_jax.mgd(optax.sgd(0.1), key=0, switching_cost=1.0),
+    r"expert is the factory ogd": lambda: mgd_jax.cbce(experts.ogd),
+    r"shortest is 0": lambda: mgd_jax.saol(optax.sgd(0.1), shortest=0),
+    r"sword needs the size": lambda: mgd_jax.sword(FREE, 10),
+    r"p is 1.*above 1": lambda: regularizers.p_norm(1),
+    r"stages is \[3, 3\].*10 rounds": lambda: problems.drifting_regression(
+        0, BALL, 10, stages=[3, 3]
+    ),
     r"rounds is 2.5": lambda: mgd_jax.ader(BALL, 2.5),
     r"params\[1\] has dtype object": lambda: LAZY.init([1.0, "relu"]),
     r"varies only numbers": lambda: family(experts.ogd, domain=[BALL, BALL]),

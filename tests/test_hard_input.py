@@ -19,6 +19,7 @@ def closed_forms(domain):
 def iterations(domain):
     maps = regularizers.negative_entropy(), regularizers.hypentropy(0.1)
     agile = [experts.agile_omd(regularizer, domain) for regularizer in maps]
+    agile.append(experts.optimistic_omd(regularizers.quadratic(), domain))
     return [*agile, experts.ogd(domain), experts.agile_adagrad(domain), experts.ons(domain)]
 
 
@@ -31,6 +32,9 @@ OTHERS = {
     "metagrad": mgd_jax.metagrad,
     "diagonal": lambda domain: mgd_jax.metagrad(domain, diagonal=True),
     "ader": lambda domain: mgd_jax.ader(domain, 200),
+    "sword": lambda domain: mgd_jax.sword(domain, 200),
+    "cbce": lambda domain: mgd_jax.cbce(experts.ogd(domain)),
+    "saol": lambda domain: mgd_jax.saol(experts.ogd(domain)),
 }
 
 
@@ -87,11 +91,13 @@ def test_one_huge_gradient_at_a_constant_rate(name):
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in catalog.FACTORIES if n not in ("autotune", "closed_form")]
+    "name", [n for n in catalog.FACTORIES if n not in ("autotune", "closed_form", "coin_betting")]
 )
 def test_a_start_on_the_wrong_vertex_is_left_behind(name):
     simplex, entropy = domains.simplex(), regularizers.negative_entropy()
     grid = experts.regularizer_grid(simplex)
-    optimizer = catalog.build(name, domain=simplex, regularizer=entropy, experts=grid)
+    optimizer = catalog.build(
+        name, domain=simplex, regularizer=entropy, experts=grid, expert=experts.ogd(simplex)
+    )
     gradients = 0.3 * normal(0, 500, 5) - np.eye(5, dtype=np.float32)[3]
     assert play(optimizer, jnp.eye(5)[0], gradients)[0][-1, 3] > 0.9

@@ -131,6 +131,38 @@ def test_learners_with_a_rate_for_each_expert_match_their_formulas(name):
     assert_close(weigh(LEARNERS[name], PRIOR, LOSSES), expected, 1e-4)
 
 
+@pytest.mark.parametrize("bound", [None, 0.5])
+def test_ada_normal_hedge_check_values(bound):
+    losses = [[0.5, 1, 0], [1, 0, 1], [0, 0, 1], [0.8, 0, 1], [1, 0.8, 1]]
+    expected = [
+        [0.359170, 0.051865, 0.588964],
+        [0.268166, 0.268879, 0.462955],
+        [0.454153, 0.428864, 0.116983],
+        [0.241502, 0.738741, 0.019757],
+        [0.173318, 0.818951, 0.007731],
+    ]
+    assert_close(weigh(meta.ada_normal_hedge(bound), [1 / 3] * 3, losses), expected, 2e-6)
+
+
+def test_ada_normal_hedge_check_values_with_confidences():
+    learner, weights, played = meta.ada_normal_hedge(0.5), np.full(3, 1 / 3), []
+    losses = [[0.5, 1, 0], [1, 0, 1], [0, 0, 1], [0.8, 0, 1], [1, 0.8, 1], [0.5, 1, 1]]
+    awake = [[1, 1, 0], [1, 1, 1], [0, 1, 1], [1, 0.5, 1], [1, 1, 0], [1, 1, 1]]
+    state, update = learner.init(weights), jax.jit(learner.update)
+    for row, confidence in zip(np.array(losses), np.array(awake), strict=True):
+        played.append(meta.among_awake(weights, confidence))
+        weights, state = update(row, state, awake=confidence)
+    expected = [
+        [0.5, 0.5, 0],
+        [0.481128, 0.150635, 0.368236],
+        [0, 0.683099, 0.316901],
+        [0.498824, 0.493636, 0.007540],
+        [0.111982, 0.888018, 0],
+        [0.058241, 0.941759, 0],
+    ]
+    assert_close(np.array(played), expected, 2e-6)
+
+
 def test_scaled_hedge_matches_its_formula():
     losses = np.r_[LOSSES[:20], [[0, 0, 500, 0]], LOSSES[20:]]
     weights, variance, expected = PRIOR, np.zeros(4), []

@@ -112,7 +112,8 @@ def test_inject_hyperparams(case):
     factory, arguments = catalog.recipe(case.name)
     # optax takes functions and (init, update) pairs for schedules.
     static = [k for k, v in arguments.items() if callable(v) or hasattr(v, "update")]
-    injected = optax.inject_hyperparams(factory, static)(**arguments)
+    static += ["points"] * ("points" in arguments)  # It sets the shape of the state.
+    injected = catalog.fed(case.name, optax.inject_hyperparams(factory, static)(**arguments))
     assert_close(play(injected, params(), GRADIENTS)[0], case.points, 1e-4)
 
 
@@ -167,7 +168,7 @@ def test_extra_arguments(case):
         return updates, state
 
     listener = optax.GradientTransformationExtraArgs(lambda _: (), listen)
-    wraps = {"optimizer", "optimizers", "experts"} & set(catalog.recipe(case.name)[1])
+    wraps = {"optimizer", "optimizers", "expert", "experts"} & set(catalog.recipe(case.name)[1])
     given = {} if case.name.startswith("fmgd") else dict.fromkeys(wraps, listener)
     optimizer = catalog.build(case.name, **given)
     jax.eval_shape(
@@ -265,7 +266,7 @@ def test_zero_gradients_only_delay_learning(case):
     point, state = params(), case.optimizer.init(params())
     for _ in range(100):
         point, state = case.step(optax.tree.zeros_like(point), point, state)
-    assert_close(point, params())
+    assert_close(getattr(state, "center", point), params())  # A query strays from its center.
     downhill = jax.tree.map(jnp.sign, gradient(0))
     for _ in range(10):
         point, state = case.step(downhill, point, state)

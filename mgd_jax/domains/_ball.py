@@ -80,6 +80,12 @@ class L2Ball(ConvexSet):
     def extent(self, like: Tree) -> jax.Array:
         return self.radius_for(like) + _tree.max_norm(self.center_for(like))
 
+    def inradius(self, like: Tree) -> jax.Array:
+        return self.radius_for(like)
+
+    def inset(self, x: Tree, margin: jax.Array) -> Tree:
+        return L2Ball(self.radius_for(x) - margin, self.center).project(x)
+
     def locate(self, x: Tree) -> Any:
         """A unit, and the distance from the center as a multiple of it.
 

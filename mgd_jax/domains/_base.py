@@ -47,7 +47,7 @@ class ConvexSet(abc.ABC):
 
     def traits(self, *parts: Any) -> Traits:
         """The traits of an optimizer on this set, which is made of these other parts."""
-        return Traits(self.constrains, self.sums_to_one, is_stock(self, *parts))
+        return Traits(self.constrains, self.sums_to_one, is_stock(self, *parts), self)
 
     @abc.abstractmethod
     def contains(self, x: Tree) -> jax.Array:
@@ -68,6 +68,14 @@ class ConvexSet(abc.ABC):
     @abc.abstractmethod
     def extent(self, like: Tree) -> jax.Array:
         """The largest magnitude that a coordinate takes in the set."""
+
+    @abc.abstractmethod
+    def inradius(self, like: Tree) -> jax.Array:
+        """The radius of the largest ball in the set, within the set's plane if it is flat."""
+
+    @abc.abstractmethod
+    def inset(self, x: Tree, margin: jax.Array) -> Tree:
+        """The nearest point to `x` around which the set holds a ball of radius `margin`."""
 
     @abc.abstractmethod
     def place(self, x: Tree, multipliers: Any) -> Tree:

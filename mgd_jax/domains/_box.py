@@ -62,6 +62,16 @@ class Box(ConvexSet):
     def extent(self, like: Tree) -> jax.Array:
         return _tree.max_norm(self.sides(like))
 
+    def inradius(self, like: Tree) -> jax.Array:
+        widths = jax.tree.map(lambda width: jnp.where(width > 0, width, jnp.inf), self.widths(like))
+        return _tree.smallest(widths) / 2
+
+    def inset(self, x: Tree, margin: jax.Array) -> Tree:
+        def clip(v: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            return jnp.where(low == high, low, jnp.clip(v, low + margin, high - margin))
+
+        return jax.tree.map(clip, x, *self.sides(x))
+
     def place(self, x: Tree, multipliers: Any) -> Tree:
         return jax.tree.map(jnp.clip, x, *self.sides(x))
 

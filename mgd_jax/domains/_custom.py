@@ -62,6 +62,12 @@ class Custom(ConvexSet):
     def extent(self, like: Tree) -> jax.Array:
         return _tree.max_norm(self.project(like)) + self.diameter(like) / 2
 
+    def inradius(self, like: Tree) -> jax.Array:
+        return self.diameter(like) / (2 * _tree.size(like) ** 0.5)  # A guess, right for a cube.
+
+    def inset(self, x: Tree, margin: jax.Array) -> Tree:
+        return self.project(x)  # Three methods do not tell where the inside is.
+
     def project_diagonal(self, x: Tree, metric: Tree) -> Tree:
         metric = self.solvable(metric)
 

@@ -110,6 +110,17 @@ class Simplex(MassBounded):
     def reach(self, x: Tree) -> jax.Array:
         return _tree.root(jnp.maximum(1 - 2 * _tree.smallest(x) + _tree.dot(x, x), 0))
 
+    def inradius(self, like: Tree) -> jax.Array:
+        size = _tree.size(like)
+        return self.mass(like) / (size * max(size - 1, 1)) ** 0.5
+
+    def inset(self, x: Tree, margin: jax.Array) -> Tree:
+        size = _tree.size(x)
+        floor = margin * (1 - 1 / size) ** 0.5
+        mass = 1 - size * floor
+        shares = self.project(optax.tree.scale(1 / mass, _lower(x, floor)))
+        return _lower(optax.tree.scale(mass, shares), -floor)
+
     @jax.jit
     def locate(self, x: Tree) -> Any:
         return _threshold(x, _unit_widths(x), 1)
@@ -149,6 +160,12 @@ class L1Ball(MassBounded):
     def reach(self, x: Tree) -> jax.Array:
         mass = self.mass(x)
         return jnp.sqrt(mass * (mass + 2 * _tree.max_norm(x)) + _tree.dot(x, x))
+
+    def inradius(self, like: Tree) -> jax.Array:
+        return self.mass(like) / _tree.size(like) ** 0.5
+
+    def inset(self, x: Tree, margin: jax.Array) -> Tree:
+        return L1Ball(self.mass(x) - margin * _tree.size(x) ** 0.5).project(x)
 
     @jax.jit
     def locate(self, x: Tree) -> Any:

@@ -58,7 +58,7 @@ class Family:
     @property
     def traits(self) -> Traits:
         """What is known of every member."""
-        return Traits.of_mixture([traits_of(self[0])], self.stock)
+        return Traits.of_mixture([traits_of(self[0]), traits_of(self[-1])], self.stock)
 
     def member(self, index: jax.Array, dtype: jnp.dtype) -> optax.GradientTransformation:
         """The expert at a traced index."""

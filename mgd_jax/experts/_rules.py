@@ -68,6 +68,16 @@ class TrackedLookaheadState(NamedTuple):
     optimizer_state: optax.OptState
 
 
+class Query(NamedTuple):
+    """How a point that is played for its loss alone differs from its optimizer's own.
+
+    `baseline` is the usual loss, or None if the loss is taken as it is.
+    """
+
+    offset: Tree
+    baseline: jax.Array | None
+
+
 def holds(state: optax.OptState, kinds: Any, *, beyond: Any = ()) -> bool:
     """Whether a state has a part of one of these `kinds`, other than inside those `beyond`."""
     parts = jax.tree.leaves(state, lambda node: isinstance(node, (kinds, beyond)))
@@ -80,7 +90,12 @@ def is_lookahead(state: optax.OptState) -> bool:
 
 
 def refuse_line_search(state: optax.OptState) -> None:
-    """Raises an error if the state is of a method that needs the gradient at its own point."""
+    """Raises an error if the state is of a method that needs feedback at its own point."""
+    if holds(state, Query):
+        raise TypeError(
+            "experts holds zeroth_order with points=1, which needs the loss at its own point, and "
+            "a master has it only at the point that it plays. Put the master inside zeroth_order."
+        )
     searches = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState
     if holds(state, (*searches, optax.ScaleByLBFGSState)):
         raise TypeError(

@@ -135,36 +135,48 @@ def lazy_omd(
     )
 
 
+class Agile:
+    """The steps of agile mirror descent, for the experts that are built on them."""
+
+    def __init__(
+        self, regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None
+    ) -> None:
+        self.phi, self.domain = _checked(regularizer, domain, learning_rate)
+        self.learning_rate = learning_rate
+
+    def begin(self, start: Tree) -> AgileOMDState:
+        """The state before the first round."""
+        first = first_point(self.domain, start)
+        floor = inner_floor(first, self.domain)
+        dual = None if isinstance(self.phi, Quadratic) else self.phi.anchor(first, floor)
+        state = AgileOMDState(first, dual, schedule_clock(self.learning_rate), None, None)
+        if self.learning_rate is not None:
+            return state
+        norms = SquareSum.zeros(_tree.float_dtype(first))
+        stride = self.phi.rate_scale(first, self.domain, floor)
+        return state._replace(gradient_norms=norms, stride=stride)
+
+    def move(self, state: Any, direction: Tree, counted: Tree) -> AgileOMDState:
+        """A step against `direction`. The default rate adds up the norms of what is `counted`."""
+        if self.learning_rate is None:
+            dual_norm = _tree.max_norm if self.phi.uses_max_norm(self.domain) else _tree.norm
+            direction = self.domain.tangent(direction)
+            norms = state.gradient_norms.add(dual_norm(self.domain.tangent(counted)))
+            rate = norms.rate(state.stride)
+        else:
+            norms, rate = None, rate_at(self.learning_rate, state.rounds)
+        dual = state.point if state.dual_point is None else state.dual_point
+        point, dual = self.phi.mirror(descend(dual, rate, direction), self.domain)
+        return AgileOMDState(point, dual, tick(state.rounds), norms, state.stride)
+
+
 def _agile(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None
 ) -> Iteration:
-    phi, convex_set = _checked(regularizer, domain, learning_rate)
-    dual_norm = _tree.max_norm if phi.uses_max_norm(convex_set) else _tree.norm
-
-    def begin(start: Tree) -> AgileOMDState:
-        first = first_point(convex_set, start)
-        floor = inner_floor(first, convex_set)
-        dual = None if isinstance(phi, Quadratic) else phi.anchor(first, floor)
-        state = AgileOMDState(first, dual, schedule_clock(learning_rate), None, None)
-        if learning_rate is not None:
-            return state
-        norms = SquareSum.zeros(_tree.float_dtype(first))
-        stride = phi.rate_scale(first, convex_set, floor)
-        return state._replace(gradient_norms=norms, stride=stride)
-
-    def step(gradient: Tree, state: Any, **extra_args: Any) -> AgileOMDState:
-        if learning_rate is None:
-            gradient = convex_set.tangent(gradient)
-            norms = state.gradient_norms.add(dual_norm(gradient))
-            rate = norms.rate(state.stride)
-        else:
-            norms, rate = None, rate_at(learning_rate, state.rounds)
-        dual = state.point if state.dual_point is None else state.dual_point
-        point, dual = phi.mirror(descend(dual, rate, gradient), convex_set)
-        rounds = tick(state.rounds)
-        return AgileOMDState(point, dual, rounds, norms, state.stride)
-
-    return Iteration(begin, step)
+    agile = Agile(regularizer, domain, learning_rate)
+    return Iteration(
+        agile.begin, lambda gradient, state, **_: agile.move(state, gradient, gradient)
+    )
 
 
 @stock

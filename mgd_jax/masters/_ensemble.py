@@ -120,6 +120,12 @@ class Ensemble:
         # scale-free meta-learner would take rounding in that projection for evidence.
         return jnp.where(state.started, losses, 0)
 
+    def distances(self, old: EnsembleState, new: EnsembleState) -> jax.Array:
+        """How far each expert has moved."""
+        pairs = zip(old.members, new.members, strict=True)
+        moves = tuple(b._replace(point=optax.tree.sub(b.point, a.point)) for a, b in pairs)
+        return self._each_point(_tree.norm, new._replace(members=moves))
+
     def finite(self, state: EnsembleState) -> jax.Array:
         """Whether each expert's point is finite."""
         return self._each_point(_tree.is_finite, state)

@@ -5,25 +5,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
 from mgd_jax._optimizer import Optimizer
 from mgd_jax._tree import Tree
-from mgd_jax.domains._base import Domain, require_bounded
-from mgd_jax.domains._custom import as_convex_set
+from mgd_jax.domains._base import Domain
 from mgd_jax.experts._family import family
 from mgd_jax.experts.mirror_descent import ogd, scaled_ogd
+from mgd_jax.masters import _grids, _switching
 from mgd_jax.masters.mgd import mgd
-from mgd_jax.meta import adahedge, hedge
+from mgd_jax.meta import MetaLearner, adahedge, fixed_share, hedge
 
-_MOST_EXPERTS = 17  # Enough for any horizon that an int32 holds.
+
+def _scream(diameter: jax.Array, rounds: Any, bound: Any, cost: Any) -> tuple[Any, MetaLearner]:
+    """The least rate over D, and a Hedge that keeps each loss at the rate of its own round."""
+    scale = (2 / ((2 * cost + bound) * (cost + bound))) ** 0.5 / diameter
+    learner = fixed_share(lambda count: scale / jnp.sqrt(count + 1.0), 0.0)
+    return (bound * (cost + bound) * rounds) ** -0.5, learner
 
 
 def ader(
-    domain: Domain, rounds: int, gradient_bound: ArrayLike | None = None
+    domain: Domain,
+    rounds: int,
+    gradient_bound: ArrayLike | None = None,
+    *,
+    switching_cost: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """MGD over gradient descent at doubling rates, for low dynamic regret.
 
@@ -37,43 +44,43 @@ def ader(
         domain: A bounded domain.
         rounds: The horizon T. As a JAX array it cannot set N, so the master then has
             17 experts, and those past N have weight 0.
-        gradient_bound: G ≥ ‖g‖. Without it, √Σ‖g‖² so far stands in for G·√T, and
-            AdaHedge for Hedge.
+        gradient_bound: G ≥ ‖g‖. Without it, √Σ‖g‖² so far stands in for G·√T, the same N rates
+            spread down to half that of `experts.ogd`, and AdaHedge stands in for Hedge.
+        switching_cost: λ, as for `mgd`, which makes this Scream. With G, its rates double from
+            D/√(G(λ + G)T), and round t's loss counts at the rate √(2/((2λ + G)(λ + G)D²t)).
 
     Example:
         >>> master = mgd_jax.ader(domains.l2_ball(), rounds=5)
         >>> print(mgd_jax.weights(master.init(jnp.zeros(3))))
         [0.75 0.25]
 
-    Zhang, Lu and Zhou (2018), Adaptive Online Learning in Dynamic Environments.
+    Zhang, Lu and Zhou (2018), Adaptive Online Learning in Dynamic Environments. Zhao, Wang and Zhou
+    (2022), Non-stationary Online Learning with Memory and Non-stochastic Control.
     """
-    convex_set = as_convex_set(domain)
-    require_bounded(convex_set, "ader", "Pass a ball or a box that holds the optimum.")
-    _checks.number(
-        "rounds", rounds, "a whole number of at least 1", lambda t: t >= 1 and t % 1 == 0
-    )
-    _checks.positive("gradient_bound", gradient_bound, optional=True)
-
-    padded = isinstance(rounds, jax.Array)
-    xp: Any = jnp if padded else np
-    needed = xp.ceil(xp.log2(1 + 4 / 7 * rounds) / 2) + 1
-    index = np.arange(1, (_MOST_EXPERTS if padded else int(needed)) + 1)
+    convex_set = _grids.checked("ader", domain, rounds, gradient_bound)
+    _switching.check(switching_cost, None)
+    is_scream = switching_cost is not None and gradient_bound is not None
+    index, needed = _grids.indices(rounds, 2 if is_scream else 4 / 7)
     prior = (index <= needed) / (index * (index + 1))
 
     def master(params: Tree) -> optax.GradientTransformationExtraArgs:
-        # The diameter of a box depends on the shape of the params.
-        diameter = convex_set.diameter(_tree.widen(params))
-        diameter = jnp.where(diameter > 0, diameter, 1)
-        strides = diameter * 2.0 ** (index - 1) * math.sqrt(7 / 2)
+        diameter = _grids.diameter(convex_set, params)
         if gradient_bound is None:
-            return mgd(family(scaled_ogd, domain=domain, stride=strides), adahedge(), prior=prior)
-        unit = gradient_bound * xp.sqrt(rounds)
-        experts = family(ogd, domain=domain, learning_rate=strides / unit)
-        return mgd(experts, hedge(math.sqrt(2) / (unit * diameter)), prior=prior)
+            experts = family(
+                scaled_ogd, domain=domain, stride=diameter * _grids.strides(index, needed)
+            )
+            return mgd(experts, adahedge(), prior=prior, switching_cost=switching_cost)
+        if switching_cost is None:
+            unit = gradient_bound * rounds**0.5
+            least, learner = math.sqrt(7 / 2) / unit, hedge(math.sqrt(2) / (unit * diameter))
+        else:
+            least, learner = _scream(diameter, rounds, gradient_bound, switching_cost)
+        experts = family(ogd, domain=domain, learning_rate=diameter * least * 2.0 ** (index - 1))
+        return mgd(experts, learner, prior=prior, switching_cost=switching_cost)
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
         return master(updates).update(updates, state, params, **extra_args)
 
     made = Optimizer(lambda params: master(params).init(params), update)
-    made.label, made.traits = "ader", convex_set.traits(rounds, gradient_bound)
+    made.label, made.traits = "ader", convex_set.traits(rounds, gradient_bound, switching_cost)
     return made

@@ -93,7 +93,7 @@ def fmgd(
         """The g and the origin of the losses ⟨g, x − origin⟩, and the mean point's loss."""
         if not getattr(learner, "relative", False):
             return gradient, None, _tree.dot(gradient, mean_point)
-        tangent = _tree.centered(gradient) if traits.on_simplex else gradient
+        tangent = traits.tangent(gradient)
         return tangent, mean_point, jnp.zeros((), _tree.float_dtype(gradient))
 
     def next_law(state: FMGDState, weights: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ from mgd_jax._optimizer import optimizer
 from mgd_jax._tree import Tree
 from mgd_jax._types import KeyLike, Values
 from mgd_jax.experts._family import Experts, families
-from mgd_jax.masters import _weighing
+from mgd_jax.masters import _switching, _weighing
 from mgd_jax.masters._blocks import in_blocks
 from mgd_jax.masters._ensemble import Ensemble, EnsembleState
 from mgd_jax.masters._lean_ensemble import LeanEnsemble
@@ -40,6 +40,7 @@ def mgd(
     prior: Values | None = None,
     key: KeyLike | None = None,
     block: ArrayLike = _EVERY_ROUND,
+    switching_cost: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Runs every expert on one gradient a round, and plays their weighted average.
 
@@ -60,6 +61,8 @@ def mgd(
             on the sum of the gradients and the last round's extra arguments. Their schedules count
             blocks. A block after t rounds is at most t/10 long. With m above 1, no point of a
             closed form is kept, so memory does not grow with their number.
+        switching_cost: λ, if each move of the point costs λ·‖xₜ − xₜ₋₁‖. Each expert's loss then
+            includes λ times its own last move. Blocks then keep every expert's point.
 
     Example:
         >>> master = mgd_jax.mgd([optax.sgd(0.1), optax.sgd(0.3)])
@@ -72,12 +75,19 @@ def mgd(
     """
     _checks.length("block", block)
     has_blocks = isinstance(block, jax.Array) or block != 1
-    ensemble = (LeanEnsemble if has_blocks else Ensemble)(families(experts))
+    _switching.check(switching_cost, key)
+    is_lean = has_blocks and switching_cost is None
+    ensemble = (LeanEnsemble if is_lean else Ensemble)(families(experts))
     learner = squint() if meta is None else meta
     _weighing.check_learner(learner, bandit=False)
     given_prior = _weighing.checked_prior(prior, ensemble.size)
     first_key: Any = None if key is None else _checks.random_key(key)
-    traits = _weighing.master_traits(ensemble.families, learner, given_prior, first_key, block)
+    traits = _weighing.master_traits(
+        ensemble.families, learner, given_prior, first_key, block, switching_cost
+    )
+
+    if switching_cost is not None:
+        learner = _switching.charging(learner, switching_cost)
 
     def begin(start: Tree) -> MGDState:
         weights = _weighing.first_weights(given_prior, ensemble.size, _tree.float_dtype(start))
@@ -102,12 +112,13 @@ def mgd(
             experts = ensemble.follow(point, proposed(state, point), state.expert_weights, experts)
 
         # Every expert gets the surrogate ⟨g, ·⟩, and its loss is that of its point.
-        tangent = _tree.centered(gradient) if traits.on_simplex else gradient
+        tangent = traits.tangent(gradient)
         losses = ensemble.losses(tangent, experts, point)
         moved = ensemble.step(gradient, experts, **extra_args)
         alive = state.alive & jnp.isfinite(losses) & ensemble.finite(moved)
+        moves = {} if switching_cost is None else {"moves": ensemble.distances(experts, moved)}
 
-        weights, meta_state = _weighing.learn(learner, losses, state.meta_state, alive)
+        weights, meta_state = _weighing.learn(learner, losses, state.meta_state, alive, **moves)
 
         shares, key_data = weights, None
         if state.key_data is not None:

@@ -2,6 +2,7 @@
 
 from mgd_jax.meta._base import BanditLearner, MetaLearner
 from mgd_jax.meta._full_information import among_awake
+from mgd_jax.meta.ada_normal_hedge import ada_normal_hedge
 from mgd_jax.meta.adahedge import adahedge
 from mgd_jax.meta.boa import boa
 from mgd_jax.meta.fixed_share import fixed_share
@@ -15,6 +16,7 @@ from mgd_jax.meta.thompson import thompson
 __all__ = [
     "BanditLearner",
     "MetaLearner",
+    "ada_normal_hedge",
     "adahedge",
     "among_awake",
     "boa",

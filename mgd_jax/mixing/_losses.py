@@ -62,21 +62,10 @@ def _elementwise(function: Callable[..., Any], *arguments: Any) -> jax.Array:
     return flat.reshape(arrays[0].shape).astype(_tree.float_dtype(arrays))
 
 
-def _check_function(function: Callable[..., Any]) -> None:
-    remedy = "Write loss(prediction, target) for two scalars, with jax.numpy and jnp.where."
-    try:
-        # The lambda keeps JAX from caching the function's meaning, or the function.
-        result = jax.eval_shape(lambda *pair: function(*pair), 1.0, 1.0)
-    except TypeError as error:  # JAX's errors for NumPy or an `if` on a tracer are of this kind.
-        raise TypeError(f"loss cannot be traced by JAX. {remedy}") from error
-    if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
-        raise TypeError(f"loss returns {result}, and not one float. {remedy}")
-
-
 def as_loss(loss: Any, quantile: Any) -> Loss:
     """Checks the two arguments that choose a loss."""
     if callable(loss):
-        _check_function(loss)
+        _checks.scalar_function("loss", loss, "loss(prediction, target) for two scalars", 2)
     elif not isinstance(loss, str) or loss not in _NAMES:
         raise ValueError(
             f"loss is {loss!r}. Pass one of {', '.join(_NAMES)}, or a function "

@@ -104,8 +104,8 @@ def _forecasts(forecasts: Any, is_row: bool) -> tuple[Any, Labels]:
     # A few steps back may be changes of the clock.
     if is_dates(index) and 4 * np.sum(index[1:] < index[:-1]) > len(index):
         warnings.warn(
-            "The dates of forecasts run backwards or are shuffled, so rows would be predicted from later "
-            "ones. Sort the forecasts and the targets, as with sort_index().",
+            "The dates of forecasts run backwards or are shuffled, so rows would be predicted "
+            "from later ones. Sort the forecasts and the targets, as with sort_index().",
             RuntimeWarning,
             stacklevel=4,
         )

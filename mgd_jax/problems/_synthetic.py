@@ -1,7 +1,11 @@
 """Problems drawn from a random key."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from mgd_jax import _checks, _tree
@@ -50,6 +54,29 @@ def synthetic_regression(
     return Problem(squared_loss, data, nearest_to_origin(domain, shape[1:], float), domain)
 
 
+def _circle(key: jax.Array, shape: tuple[int, int], turns: ArrayLike) -> jax.Array:
+    plane = jax.random.orthogonal(key, 2, m=max(shape[1], 2))[:, : shape[1]]
+    angles = 2 * jnp.pi * turns * jnp.arange(shape[0]) / shape[0]
+    return jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1) @ plane
+
+
+def _jumps(key: jax.Array, shape: tuple[int, int], stages: Any) -> jax.Array:
+    rounds, dimension = shape
+    if np.ndim(stages):
+        lengths = np.array([_checks.count("Each entry of stages", length) for length in stages])
+    else:
+        count = _checks.count("stages", stages)
+        lengths = np.diff(np.arange(count + 1) * rounds // count)
+    if lengths.sum() != rounds or not lengths.all():
+        raise ValueError(
+            f"stages is {stages}, which does not divide up {rounds} rounds. Pass a count of at "
+            "most that, or lengths that add up to it."
+        )
+    points = jax.random.normal(key, (len(lengths), dimension))
+    points /= jnp.linalg.norm(points, axis=1, keepdims=True)
+    return points[np.repeat(np.arange(len(lengths)), lengths)]
+
+
 def drifting_regression(
     key: KeyLike,
     domain: Domain,
@@ -58,10 +85,12 @@ def drifting_regression(
     *,
     turns: ArrayLike = 3.0,
     noise: ArrayLike = 0.5,
+    stages: int | Sequence[int] | None = None,
 ) -> Problem:
     """Linear regression whose true weights move. They are the problem's `optima`.
 
-    They go round a random great circle of the unit sphere, projected on the domain.
+    They go round a random great circle of the unit sphere, or with `stages` jump between its random
+    points. Either way they are projected on the domain.
 
     Args:
         key: An int or a random key.
@@ -70,19 +99,19 @@ def drifting_regression(
         dimension: How many features each has.
         turns: How many times the weights go round.
         noise: The standard deviation of the noise in the targets.
+        stages: How many equally long stages there are, or a list of their lengths. It overrides
+            `turns`.
 
     Example:
         >>> problems.drifting_regression(0, domains.l2_ball(), 50, 3).optima.shape
         (50, 3)
     """
     shape = _shape(rounds, dimension)
-    for name, value in (("turns", turns), ("noise", noise)):
-        _checks.number(name, value, "a finite number of 0 or more", lambda x: 0 <= x < jnp.inf)
-    plane_key, data_key = jax.random.split(_checks.random_key(key))
-    plane = jax.random.orthogonal(plane_key, 2, m=max(shape[1], 2))[:, : shape[1]]
-    angles = 2 * jnp.pi * turns * jnp.arange(shape[0]) / shape[0]
-    circle = jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1) @ plane
-    optima = jax.vmap(as_convex_set(domain).project)(circle)
+    _checks.non_negative("turns", turns)
+    _checks.non_negative("noise", noise)
+    path_key, data_key = jax.random.split(_checks.random_key(key))
+    path = _circle(path_key, shape, turns) if stages is None else _jumps(path_key, shape, stages)
+    optima = jax.vmap(as_convex_set(domain).project)(path)
     data = _noisy_linear(data_key, optima, noise, shape)
     start = nearest_to_origin(domain, shape[1:], float)
     return Problem(squared_loss, data, start, domain, optima)

@@ -1,18 +1,21 @@
-"""Regret against the best fixed point, or against a moving one."""
+"""Regret against the best fixed point, the best on each window, or a moving one."""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 
-from mgd_jax import _tree
+from mgd_jax import _checks, _tree
+from mgd_jax._compiling import Compiled
 from mgd_jax._tree import Tree
 from mgd_jax.problems import Problem
-from mgd_jax.problems._problem import as_arrays
+from mgd_jax.problems._problem import as_arrays, is_stock_problem
 from mgd_jax.simulation._warning import warner
 from mgd_jax.simulation.hindsight import REMEDY, find_comparator
 from mgd_jax.simulation.simulate import Trace, check_problem
 
 _warn = warner(
-    "The final regret of {0:.6g} may be too low by as much as {1:.3g}, since best_in_hindsight "
+    "The regret of {0:.6g} may be too low by as much as {1:.3g}, since best_in_hindsight "
     "could not make sure of the best point. " + REMEDY
 )
 
@@ -77,8 +80,62 @@ def dynamic_regret(trace: Trace, problem: Problem, comparators: Tree) -> jax.Arr
         return _excess(losses, jax.vmap(problem.loss)(comparators, problem.data))
 
 
+def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
+    """The regret on each window of `length` rounds, against that window's own best point.
+
+    The windows lie end to end from the first round, and rounds after the last whole one are left
+    out. It warns as `regret` does, if any entry is in doubt by over 1% of the largest.
+
+    Args:
+        trace: As for `regret`.
+        problem: What it played.
+        length: How many rounds a window has.
+
+    Example:
+        >>> problem = problems.regression([[1.0]] * 4, [1.0, 1.0, -1.0, -1.0], domains.box())
+        >>> trace = mgd_jax.simulate(optax.sgd(0.5), problem)
+        >>> print(mgd_jax.interval_regret(trace, problem, 2))
+        [1. 4.]
+    """
+    losses, length = _losses(trace, problem), _checks.count("length", length)
+    count = problem.rounds // length
+    if count == 0:
+        raise ValueError(
+            f"length is {length}, but the problem has only {problem.rounds} rounds. Pass a "
+            "shorter one."
+        )
+    windows = jax.tree.map(
+        lambda leaf: leaf[: count * length].reshape(count, length, *leaf.shape[1:]), problem.data
+    )
+    reference, errors = _on_each_window[is_stock_problem(problem)](problem, windows)
+    losses = losses[..., : count * length].reshape(*losses.shape[:-1], count, length)
+    regrets = _excess(losses, reference)[..., -1]
+    worst = jnp.max(jnp.abs(regrets), axis=-1)
+    severity = _severity(worst, jnp.max(jnp.sum(jnp.abs(losses), axis=-1), axis=-1), errors.max())
+    _warn(jnp.max(severity), jnp.min(worst), errors.max())
+    return regrets
+
+
+def _best_losses(problem: Problem, windows: Tree) -> tuple[jax.Array, jax.Array]:
+    def solve(data: Tree) -> tuple[jax.Array, jax.Array]:
+        found = find_comparator(dataclasses.replace(problem, data=data, optima=None))
+        return found.losses, found.error
+
+    return jax.lax.map(solve, windows)
+
+
+_on_each_window = Compiled(_best_losses), Compiled(_best_losses, is_stock=True)
+
+
 def _excess(losses: jax.Array, reference: jax.Array) -> jax.Array:
     return jnp.cumsum(losses - jnp.broadcast_to(reference, losses.shape), axis=-1)
+
+
+def _severity(regrets: jax.Array, sizes: jax.Array, error: jax.Array) -> jax.Array:
+    """`error` as a multiple of what each regret can bear, given the total size of its losses."""
+    # A regret that is lost in the rounding of the losses themselves is plainly about 0.
+    bearable = jnp.abs(regrets) / 100 + 100 * jnp.finfo(regrets.dtype).eps * sizes
+    return jnp.nan_to_num(_tree.ratio(error, bearable, 2 * (error > 0)))
 
 
 @jax.jit
@@ -86,7 +143,5 @@ def _judge(losses: jax.Array, reference: jax.Array, error: jax.Array) -> tuple[j
     """The regrets, `error` as a multiple of what they can bear, and the one that bears least."""
     regrets = _excess(losses, reference)
     finals, sizes = regrets[..., -1].ravel(), jnp.sum(jnp.abs(losses), axis=-1).ravel()
-    # A regret that is lost in the rounding of the losses themselves is plainly about 0.
-    bearable = jnp.abs(finals) / 100 + 100 * jnp.finfo(losses.dtype).eps * sizes
-    severities = jnp.nan_to_num(_tree.ratio(error, bearable, 2 * (error > 0)))
+    severities = _severity(finals, sizes, error)
     return regrets, jnp.max(severities), finals[jnp.argmax(severities)]

@@ -14,7 +14,8 @@ from mgd_jax import _checks, _tree
 from mgd_jax._compiling import Compiled
 from mgd_jax._optimizer import traits_of
 from mgd_jax._tree import Tree
-from mgd_jax.experts._rules import as_transformation, is_lookahead
+from mgd_jax.experts._rules import as_transformation, holds, is_lookahead
+from mgd_jax.masters.zeroth_order import ZerothOrderState
 from mgd_jax.problems import Problem
 from mgd_jax.problems._problem import is_stock_problem
 from mgd_jax.simulation._progress import RoundCounter
@@ -56,6 +57,16 @@ def _begin(optimizer: optax.GradientTransformation, start: Tree) -> tuple[Tree, 
     return start, state
 
 
+def _feedback(loss_at: Callable[[Tree], jax.Array], params: Tree, state: Any) -> tuple[Any, Tree]:
+    """The loss and its gradient. If `zeroth_order` may do without, one that JAX refuses is NaN."""
+    try:
+        return jax.value_and_grad(loss_at)(params)
+    except (TypeError, ValueError, NotImplementedError):
+        if not holds(state, ZerothOrderState):
+            raise
+    return loss_at(params), optax.tree.full_like(params, jnp.nan)
+
+
 def _run(
     optimizer: optax.GradientTransformation,
     record: Any,
@@ -72,7 +83,7 @@ def _run(
         def loss_at(point: Tree) -> jax.Array:
             return problem.loss(point, example)
 
-        loss, gradient = jax.value_and_grad(loss_at)(params)
+        loss, gradient = _feedback(loss_at, params, state)
         recorded = record(params, state) if record is not None else None
         updates, state = update(
             gradient, state, params, value=loss, grad=gradient, value_fn=loss_at

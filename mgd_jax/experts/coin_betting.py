@@ -1,0 +1,82 @@
+"""Coin betting, which needs no domain and no distance to the optimum."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from mgd_jax import _checks, _tree
+from mgd_jax._compiling import is_stock, stock
+from mgd_jax._optimizer import Traits, describe
+from mgd_jax._square_sum import SquareSum
+from mgd_jax._tree import Tree
+from mgd_jax.experts._rules import Iteration, from_iteration
+
+
+class CoinBettingState(NamedTuple):
+    """The state of `coin_betting`.
+
+    Attributes:
+        downhill: θ = −Σg, in units of G or of the largest ‖g‖.
+        divisor: The point is start + wealth·θ/divisor.
+        gradient_norms: Σ‖g‖², or None if G is given.
+    """
+
+    point: Tree
+    start: Tree
+    downhill: Tree
+    wealth: jax.Array
+    divisor: jax.Array
+    gradient_norms: SquareSum | None
+
+
+@stock
+def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTransformationExtraArgs:
+    """Bets a share of its wealth on the direction θ = −Σg, with no learning rate.
+
+    x = x₁ + W·θ/(2 + Σ‖g‖² + ‖θ‖) and W ← W − ⟨g, x − x₁⟩ from W = 1, with g in units of the
+    largest ‖g‖ so far. Wealth grows exponentially while the optimum is far, so a distance costs
+    only its logarithm in rounds. It stops at about 1e15 in float32, so the point stays finite.
+
+    Its point follows from the gradients alone, so it ignores edits to the params.
+
+    Args:
+        gradient_bound: G. With it, g is in units of G and the rule is the KT bettor's,
+            x = x₁ + W·θ/t. A longer gradient is cut to that length, or it could lose all wealth.
+
+    Example:
+        >>> expert, params = experts.coin_betting(1.0), jnp.zeros(2)
+        >>> print(expert.update(jnp.array([0.6, -0.8]), expert.init(params), params)[0])
+        [-0.3  0.4]
+
+    Orabona and Pál (2016), Coin Betting and Parameter-Free Online Learning.
+    """
+    _checks.positive("gradient_bound", gradient_bound, optional=True)
+
+    def begin(start: Tree) -> CoinBettingState:
+        one = jnp.ones((), _tree.float_dtype(start))
+        norms = SquareSum.zeros(one.dtype) if gradient_bound is None else None
+        return CoinBettingState(start, start, optax.tree.zeros_like(start), one, one, norms)
+
+    def step(gradient: Tree, state: Any, **extra_args: Any) -> CoinBettingState:
+        size, norms, downhill = _tree.norm(gradient), state.gradient_norms, state.downhill
+        if gradient_bound is None:
+            norms = norms.add(size)
+            unit = norms.largest
+            downhill = optax.tree.scale(_tree.ratio(state.gradient_norms.largest, unit), downhill)
+        else:
+            unit = jnp.maximum(size, gradient_bound).astype(size.dtype)
+        coin = jax.tree.map(lambda g: -_tree.ratio(g, unit), gradient)
+
+        # From θ and not from the point, in which a far start would round the bet away.
+        wealth = state.wealth * (1 + _tree.dot(coin, state.downhill) / state.divisor)
+        most = float(jnp.finfo(wealth.dtype).max) ** 0.4
+        wealth, downhill = jnp.clip(wealth, 1 / most, most), optax.tree.add(downhill, coin)
+        divisor = state.divisor + 1 if norms is None else 2 + norms.multiple + _tree.norm(downhill)
+        point = optax.tree.add_scale(state.start, wealth / divisor, downhill)
+        return CoinBettingState(point, state.start, downhill, wealth, divisor, norms)
+
+    label = describe("coin_betting", gradient_bound=gradient_bound)
+    return from_iteration(Iteration(begin, step), label, Traits(stock=is_stock(gradient_bound)))

@@ -1,0 +1,163 @@
+"""The squared p-norm, which runs from the quadratic towards the entropy as p falls to 1."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from mgd_jax import _checks, _solvers, _tree
+from mgd_jax._bracketing import Reading, bracketed_newton
+from mgd_jax._compiling import Compiled, frozen, stock
+from mgd_jax._tree import Tree, pytree
+from mgd_jax.domains._base import ConvexSet, Domain
+from mgd_jax.domains._box import Unconstrained
+from mgd_jax.domains._custom import Custom, as_convex_set
+from mgd_jax.domains._simplex import L1Ball, MassBounded, signed_unless
+from mgd_jax.regularizers._base import MirrorMap
+from mgd_jax.regularizers._numeric import Curve, project
+
+
+def _power(x: jax.Array, exponent: jax.Array) -> jax.Array:
+    """|x| to a positive power, with a derivative of 0 at 0."""
+    return jnp.where(x == 0, 0, jnp.abs(jnp.where(x == 0, 1, x)) ** exponent)
+
+
+def _norm(x: Tree, p: jax.Array) -> jax.Array:
+    unit = jax.lax.stop_gradient(_tree.max_norm(x))
+    powers = jax.tree.map(lambda v: _power(_tree.ratio(v, unit), p), x)
+    return unit * _power(_tree.total(powers), 1 / p)
+
+
+def _link(x: Tree, p: jax.Array) -> Tree:
+    """The gradient of ½‖x‖ₚ². That of the dual norm undoes it."""
+    norm = _norm(x, p)
+    return jax.tree.map(lambda v: norm * jnp.sign(v) * _power(_tree.ratio(v, norm), p - 1), x)
+
+
+def _root(function: Any, start: jax.Array, low: Any, high: Any) -> jax.Array:
+    """Of an increasing function whose values are about 1 in size, with its derivatives."""
+
+    def read(x: jax.Array, _: None = None) -> tuple[Reading, None]:
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        return Reading(value, slope, 4 * jnp.finfo(x.dtype).eps), None
+
+    def newton(x: jax.Array) -> jax.Array:
+        reading = read(x)[0]
+        return x - _tree.ratio(reading.value, reading.slope)
+
+    found = _solvers.without_derivatives(lambda: bracketed_newton(read, start, low, high, None)[0])
+    return _solvers.implicit(found, newton)
+
+
+def _with_mass(theta: Tree, mass: jax.Array, q: jax.Array) -> Tree:
+    """x = link(max(θ − λ, 0)) with Σx = mass. The top coordinate is `height` above λ."""
+    top = jax.lax.stop_gradient(_tree.largest(theta))
+
+    def point(height: jax.Array) -> Tree:
+        return _link(jax.tree.map(lambda t: jax.nn.relu(t - top + height), theta), q)
+
+    # Σx is at least the height, since ‖x‖₁ ≥ ‖x‖ₚ = ‖θ − λ‖_q.
+    x = point(_root(lambda height: _tree.total(point(height)) / mass - 1, mass, 0, mass))
+    return optax.tree.scale(jax.lax.stop_gradient(mass / _tree.total(x)), x)
+
+
+def _by_coordinates(theta: Tree, domain: ConvexSet, p: jax.Array) -> Tree:
+    """With n = ‖x‖ₚ held fixed, φ has the gradient of Σ n²·|xᵢ/n|ᵖ/p, which is separable."""
+
+    def point(norm: jax.Array) -> Tree:
+        return project(Curve(lambda x: norm**2 * _power(x / norm, p) / p), theta, domain)
+
+    def excess(norm: jax.Array) -> jax.Array:
+        return 1 - _norm(point(norm), p) / norm
+
+    # The norm lies below the largest on the domain, and the nearest point to θ has one near it.
+    info, free = jnp.finfo(p.dtype), _link(theta, p / (p - 1))
+    nearest = domain.project(free)
+    is_free = domain.contains(free) & (_tree.max_norm(optax.tree.sub(nearest, free)) == 0)
+    least, guess = info.tiny**0.25, jax.lax.stop_gradient(_norm(nearest, p))
+    found = point(_root(excess, jnp.where(guess > 0, guess, 1), least, 1 / least))
+    return optax.tree.where(is_free, free, found)
+
+
+@stock
+@pytree
+@dataclasses.dataclass(frozen=True)
+class PNorm(MirrorMap):
+    """See `p_norm`."""
+
+    p: ArrayLike
+
+    @property
+    def label(self) -> str:
+        return "p_norm" if _checks.is_traced(self.p) else f"p_norm({self.p:.3g})"
+
+    def _p(self, like: Tree) -> jax.Array:
+        return jnp.asarray(self.p, _tree.float_dtype(like))
+
+    def value(self, x: Tree) -> jax.Array:
+        return _norm(_tree.widen(x), self._p(x)) ** 2 / 2
+
+    def divergence(self, x: Tree, y: Tree) -> jax.Array:
+        return self.value(x) + self.value(y) - _tree.dot(self.to_dual(y), _tree.widen(x))
+
+    def to_dual(self, x: Tree) -> Tree:
+        return _link(_tree.widen(x), self._p(x))
+
+    def to_primal(self, theta: Tree, domain: Domain) -> Tree:
+        theta, convex_set = _tree.widen(theta), as_convex_set(domain)
+        if isinstance(convex_set, Custom):
+            return Compiled(lambda theta: _by_coordinates(theta, convex_set, self._p(theta)))(theta)
+        return self._project(theta, convex_set)
+
+    @jax.jit
+    def _project(self, theta: Tree, domain: ConvexSet) -> Tree:
+        p = self._p(theta)
+        q = p / (p - 1)
+        match domain:
+            case Unconstrained():
+                return _link(theta, q)
+            case L1Ball():
+                free, mass = _link(theta, q), domain.mass(theta)
+                sizes = _with_mass(jax.tree.map(jnp.abs, theta), mass, q)
+                return signed_unless(_tree.l1_norm(free) <= mass, free, sizes)
+            case MassBounded():
+                return _with_mass(theta, domain.mass(theta), q)
+        return _by_coordinates(theta, domain, p)
+
+    def uses_max_norm(self, domain: ConvexSet) -> bool:
+        return isinstance(domain, MassBounded)
+
+    def rate_scale(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
+        # ρ = p − 1 in the p-norm. The powers of d change from the norms that a history keeps.
+        p, size = self._p(start), _tree.size(start)
+        scale = jnp.sqrt(jnp.minimum(p - 1, 1) / 2)
+        if isinstance(domain, MassBounded):
+            return (
+                scale * jnp.maximum(domain.reach(start), domain.mass(start)) * size ** (1 / p - 1)
+            )
+        return scale * domain.reach(start) * size ** (1 / p - 1 / 2)
+
+
+def p_norm(p: ArrayLike) -> PNorm:
+    """φ(x) = ½‖x‖ₚ².
+
+    p = 2 is the quadratic. With p near 1 + 1/ln d it suits sparse optima as the entropy does, but
+    allows negative coordinates. On a ball, a box or your own domain, a projection takes nested
+    searches, and is far slower than on the others.
+
+    Args:
+        p: A number above 1. The usual bounds are for p up to 2.
+
+    Example:
+        >>> theta = jnp.array([0.5, 0.25, 0.0])
+        >>> print(regularizers.p_norm(1.5).to_primal(theta, domains.unconstrained()))
+        [0.4807 0.1202 0.    ]
+
+    Gentile (2003), The Robustness of the p-Norm Algorithms.
+    """
+    _checks.number("p", p, "a finite number above 1", lambda x: 1 + 1e-6 < x < np.inf)
+    return PNorm(frozen(p))
