@@ -31,6 +31,6 @@ for name, optimizer in optimizers.items():
 
 paths.plot(problem.optima[:, 0], "k:", label="the optimum")
 paths.set(xlim=(CALM - 2 * STAGE, ROUNDS), title="The first coordinate, once the jumps begin")
-paths.legend(loc="upper left")
+paths.legend(loc="lower left")
 windows.set(xlabel="round", yscale="log", title=f"Regret on each window of {WINDOW} rounds")
 common.save(figure, options.output)

@@ -11,7 +11,7 @@ from helpers import BOUNDED, DOMAINS, all_inside, assert_close, normal, play
 from jax.flatten_util import ravel_pytree
 
 import mgd_jax
-from mgd_jax import domains, experts, regularizers, testing
+from mgd_jax import domains, experts, problems, regularizers, testing
 from mgd_jax.regularizers import p_norm, separable
 
 THETAS = np.concatenate([normal(i, 3, 6) * size for i, size in enumerate([0, 0.01, 1, 30, 1e4])])
@@ -156,6 +156,35 @@ def test_projections_have_derivatives(make, name, float64):
 
     slopes = [(probe(start + step) - probe(start - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
     assert_close(jax.jit(jax.grad(probe))(start), np.array(slopes), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "theta", "radius", "expected"),
+    [
+        (lambda x: x**2 / 2, [1e4, 5e3, -2e3], 1e-4, [1e-4, 0, 0]),
+        # The first slope nears 1, so λ nears 2, and the second slope is 0.5.
+        (lambda x: jnp.sqrt(1 + x**2), [3, 2.5, -0.2], 1e4, [1e4 - 3**-0.5, 3**-0.5, 0]),
+    ],
+)
+def test_the_budget_is_met_where_the_multiplier_has_too_few_digits(
+    function, theta, radius, expected
+):
+    assert_close(
+        separable(function).to_primal(jnp.array(theta), domains.l1_ball(radius)), expected, 0, 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("expert", "function", "radius"),
+    [(experts.agile_omd, lambda x: abs(x) + x**2 / 2, 1.0), (experts.lazy_omd, jnp.cosh, 30.0)],
+    ids=["a kink", "a steep edge"],
+)
+def test_an_inner_optimum_is_reached(expert, function, radius):
+    target, ball = jnp.array([0.6, 0.3, -0.1]), domains.l2_ball(radius)
+    problem = problems.Problem(
+        lambda x, _: jnp.sum((x - target) ** 2), np.zeros(1000), jnp.zeros(3), ball
+    )
+    assert_close(mgd_jax.simulate(expert(separable(function), ball), problem).params, target, 0.01)
 
 
 def test_a_projection_that_does_not_exist_is_nan():

@@ -21,8 +21,9 @@ def test_check_values():
     assert_close(played(experts.coin_betting(1.0)), expected, 2e-6)
 
 
-def test_the_bound_of_the_kt_bettor_holds_at_every_distance():
-    for gradients in hard_streams(64):
+def test_the_bound_of_the_kt_bettor_holds_at_every_distance(float64):
+    for stream in hard_streams(64):
+        gradients = 0.999 * np.float64(stream)  # A wealth of 1e10 magnifies any rounding.
         rounds, norms = len(gradients), np.r_[0, np.geomspace(1e-3, 1e6, 30)]
         paid = np.sum(gradients * played(experts.coin_betting(1.0), gradients), dtype=float)
         bounds = norms * np.sqrt(rounds * np.log1p(24 * rounds**2 * norms**2)) + 1
@@ -59,3 +60,10 @@ def test_the_default_ignores_the_scale(scale):
     assert_close(
         played(expert, np.float32(scale) * gradients), played(expert, gradients), 1e-4, 1e-4
     )
+
+
+def test_one_outlier_does_not_undo_the_learning():
+    features = normal(0, 4000, 5)
+    targets = features @ np.full(5, 4.0) + normal(1, 4000) + 1e6 * (np.arange(4000) == 2000)
+    problem = problems.regression(features, targets, domains.unconstrained())
+    assert simulate(experts.coin_betting(), problem).losses[2001:].mean() < 1.3

@@ -63,6 +63,7 @@ MISTAKES = {
     r"switching_cost is -1": lambda: mgd_jax.mgd(optax.sgd(0.1), switching_cost=-1.0),
     r"Leave out the key": lambda: mgd_jax.mgd(optax.sgd(0.1), key=0, switching_cost=1.0),
     r"expert is the factory ogd": lambda: mgd_jax.cbce(experts.ogd),
+    r"restarts one optimizer. Pass mgd_jax.mgd": lambda: mgd_jax.cbce([optax.sgd(0.1)]),
     r"shortest is 0": lambda: mgd_jax.saol(optax.sgd(0.1), shortest=0),
     r"sword needs the size": lambda: mgd_jax.sword(FREE, 10),
     r"p is 1.*above 1": lambda: regularizers.p_norm(1),

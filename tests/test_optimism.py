@@ -45,6 +45,12 @@ def test_a_hint_reaches_the_expert_through_a_master():
         entropy.update(point, entropy.init(point), point, hint=jnp.zeros(3))
 
 
+def test_flawless_hints_cost_nothing():
+    expert, slope = experts.optimistic_omd(QUADRATIC, DISC), jnp.array([0.6, 0.8])
+    point = step(expert, 0 * slope, 0 * slope, expert.init(0 * slope), hint=slope)[0]
+    assert_close(point, -slope)
+
+
 def test_optimistic_self_play_settles_where_gradient_descent_cycles():
     payoff = np.float32([[0, 1, -2], [-1, 0, 3], [2, -3, 0]])
     value = optimize.linprog([0, 0, 0], payoff.T, [0, 0, 0], [[1, 1, 1]], [1]).x

@@ -68,9 +68,23 @@ def test_a_calm_stream_costs_little_and_jumps_pay(optimizer):
     assert ratios(optimizer, [15_000] + [500] * 10).max() < 0.8
 
 
+@pytest.mark.parametrize("radius", [10.0, 100.0])
+def test_a_calm_stream_costs_cbce_little_in_a_domain_that_is_far_too_large(radius):
+    @jax.jit
+    def ratio(seed):
+        ball = domains.l2_ball(radius)
+        problem = problems.drifting_regression(seed, ball, 5000, 5, noise=0.05, stages=1)
+        ours, plain = (
+            mgd_jax.simulate(o, problem) for o in (cbce(experts.ogd(ball)), experts.ogd(ball))
+        )
+        return ours.losses.sum() / plain.losses.sum()
+
+    assert np.mean([ratio(seed) for seed in range(4)]) < 1.15
+
+
 def test_before_its_first_restart_a_ring_is_its_expert():
     expert, gradients = optax.adam(0.1), normal(0, 40, 3)
-    ours, alone = (played(each, gradients) for each in (cbce(expert, shortest=20), expert))
+    ours, alone = (played(each, gradients) for each in (saol(expert, shortest=20), expert))
     assert_close(ours[:32], alone[:32], 1e-6)
     assert np.abs(ours[-1] - alone[-1]).max() > 1e-3
 

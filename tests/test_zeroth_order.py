@@ -113,8 +113,34 @@ def test_it_runs_a_master_in_simulate_on_a_loss_that_has_no_derivative():
     problem = problems.Problem(on_the_host, np.full((500, 2), 0.4, np.float32), jnp.zeros(2), DISC)
     master = mgd_jax.mgd(mgd_jax.family(experts.ogd, domain=DISC, learning_rate=[0.003, 0.03]))
     assert_close(simulate(zeroth_order(master, 0), problem).params, [0.4, 0.4], 0.05)
+    wrapped = optax.apply_if_finite(zeroth_order(experts.ogd(DISC), 0), 1000)
+    assert_close(simulate(wrapped, problem).params, [0.4, 0.4], 0.1)
     with pytest.raises(ValueError, match="callback"):
-        simulate(master, problem)
+        simulate(mgd_jax.mgd([wrapped, master]), problem)
+
+
+def test_on_a_half_bounded_box_the_edge_is_reached_beside_a_large_coordinate():
+    target, orthant = jnp.array([0, 1, 1000.0]), domains.box(0, np.inf)
+    problem = problems.Problem(
+        lambda x, _: jnp.sum((x - target) ** 2), np.zeros(2000), jnp.ones(3), orthant
+    )
+    assert_close(
+        simulate(zeroth_order(experts.ogd(orthant, 0.05), 0), problem).params, target, 0.05
+    )
+
+
+def test_value_fn_gets_the_extra_arguments_that_it_names():
+    optimizer, start = zeroth_order(optax.sgd(1.0), 0), jnp.zeros(1)
+    point = step(
+        optimizer,
+        None,
+        start,
+        optimizer.init(start),
+        value_fn=lambda x, batch: batch * x[0],
+        batch=2.0,
+        other=0,
+    )[0]
+    assert_close(point, [-2])
 
 
 @pytest.mark.parametrize("points", [1, 2])
@@ -139,6 +165,15 @@ SGD = optax.sgd(0.1)
 ERRORS = {
     "needs value_fn": lambda: first_update(zeroth_order(SGD, 0), value=1.0),
     "points=1 needs value,": lambda: first_update(zeroth_order(SGD, 0, points=1)),
+    r"value_fn gives a loss of shape \(3,\)": lambda: first_update(
+        zeroth_order(SGD, 0), value_fn=abs
+    ),
+    r"value gives a loss of shape": lambda: first_update(
+        zeroth_order(SGD, 0, points=1), value=jnp.ones(3)
+    ),
+    "radius is 1.0, but": lambda: first_update(
+        zeroth_order(SGD, 0, DISC, radius=lambda t: 1 / (t + 1))
+    ),
     "points is 3": lambda: zeroth_order(SGD, 0, points=3),
     "radius is 0.5, but.*radius 0.408": lambda: jax.jit(
         zeroth_order(SGD, 0, domains.simplex(), radius=0.5).init

@@ -14,6 +14,8 @@ from mgd_jax._square_sum import SquareSum
 from mgd_jax._tree import Tree
 from mgd_jax.experts._rules import Iteration, from_iteration
 
+_MOST_GROWTH = 2  # Of the unit in a round. One outlier would otherwise wipe out θ.
+
 
 class CoinBettingState(NamedTuple):
     """The state of `coin_betting`.
@@ -37,8 +39,9 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
     """Bets a share of its wealth on the direction θ = −Σg, with no learning rate.
 
     x = x₁ + W·θ/(2 + Σ‖g‖² + ‖θ‖) and W ← W − ⟨g, x − x₁⟩ from W = 1, with g in units of the
-    largest ‖g‖ so far. Wealth grows exponentially while the optimum is far, so a distance costs
-    only its logarithm in rounds. It stops at about 1e15 in float32, so the point stays finite.
+    largest ‖g‖ so far, and cut to twice the largest before it. Wealth grows exponentially while
+    the optimum is far, so a distance costs only its logarithm in rounds. It stops at about 1e15 in
+    float32, so the point stays finite, unless the params are float16.
 
     Its point follows from the gradients alone, so it ignores edits to the params.
 
@@ -61,17 +64,23 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
         return CoinBettingState(start, start, optax.tree.zeros_like(start), one, one, norms)
 
     def step(gradient: Tree, state: Any, **extra_args: Any) -> CoinBettingState:
-        size, norms, downhill = _tree.norm(gradient), state.gradient_norms, state.downhill
-        if gradient_bound is None:
-            norms = norms.add(size)
-            unit = norms.largest
-            downhill = optax.tree.scale(_tree.ratio(state.gradient_norms.largest, unit), downhill)
-        else:
-            unit = jnp.maximum(size, gradient_bound).astype(size.dtype)
-        coin = jax.tree.map(lambda g: -_tree.ratio(g, unit), gradient)
-
+        size, norms = _tree.norm(gradient), state.gradient_norms
         # From θ and not from the point, in which a far start would round the bet away.
-        wealth = state.wealth * (1 + _tree.dot(coin, state.downhill) / state.divisor)
+        bet = optax.tree.scale(1 / state.divisor, state.downhill)
+        wealth, downhill = state.wealth, state.downhill
+        if gradient_bound is None:
+            old = norms.largest
+            norms = norms.add(jnp.where(old == 0, size, jnp.minimum(size, _MOST_GROWTH * old)))
+            shrink, unit = _tree.ratio(old, norms.largest), norms.largest
+            downhill = optax.tree.scale(shrink, downhill)
+            # A wider unit alone must not lengthen the bet.
+            rescaled = 2 + shrink**2 * state.gradient_norms.multiple + _tree.norm(downhill)
+            wealth *= jnp.minimum(_tree.ratio(rescaled, shrink * state.divisor, 1), 1)
+        else:
+            unit = jnp.asarray(gradient_bound, size.dtype)
+        coin = jax.tree.map(lambda g: -_tree.ratio(g, jnp.maximum(size, unit)), gradient)
+
+        wealth *= 1 + _tree.dot(coin, bet)
         most = float(jnp.finfo(wealth.dtype).max) ** 0.4
         wealth, downhill = jnp.clip(wealth, 1 / most, most), optax.tree.add(downhill, coin)
         divisor = state.divisor + 1 if norms is None else 2 + norms.multiple + _tree.norm(downhill)

@@ -16,6 +16,8 @@ from mgd_jax.experts._rules import Iteration, from_iteration
 from mgd_jax.experts.mirror_descent import Agile
 from mgd_jax.regularizers._base import Regularizer
 
+_SLIGHT = 2.0**-12
+
 
 class OptimisticOMDState(NamedTuple):
     """The state of `agile_omd`, and the hint that the point has already taken in."""
@@ -73,6 +75,10 @@ def optimistic_omd(
         error = optax.tree.sub(gradient, state.hint)
         taint = _tree.nan_unless_finite(hint)  # A projection could hide it.
         direction = jax.tree.map(lambda e, m: e + m + taint, error, hint)
+        if learning_rate is None:
+            # While no hint has erred the rate should be infinite, and with nothing counted it is 0.
+            is_flawless = (state.gradient_norms.largest == 0) & (_tree.max_norm(error) == 0)
+            error = optax.tree.where(is_flawless, optax.tree.scale(_SLIGHT, hint), error)
         return OptimisticOMDState(*agile.move(state, direction, error), hint)
 
     label = describe("optimistic_omd", agile.phi.label, learning_rate=learning_rate)

@@ -18,6 +18,7 @@ from mgd_jax import _checks, _tree
 from mgd_jax._compiling import is_stock
 from mgd_jax._optimizer import Optimizer, optimizer, traits_of
 from mgd_jax._tree import Tree
+from mgd_jax.experts._family import Family
 from mgd_jax.experts._rules import Iteration, as_transformation, refuse_line_search, tracked
 from mgd_jax.meta._base import instant_regrets
 from mgd_jax.meta._full_information import among
@@ -118,6 +119,11 @@ def ring(
     loss_bound: ArrayLike | None,
 ) -> Optimizer:
     """The master that `bettor` makes of restarting copies of `expert`."""
+    if isinstance(expert, Family | list | dict):
+        raise TypeError(
+            f"expert is a {type(expert).__name__}, but {label} restarts one optimizer. Pass "
+            "mgd_jax.mgd(experts), to make one of several."
+        )
     expert = as_transformation("expert", expert)
     _checks.positive("loss_bound", loss_bound, optional=True)
     is_textbook = loss_bound is not None

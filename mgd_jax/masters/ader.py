@@ -48,6 +48,7 @@ def ader(
             spread down to half that of `experts.ogd`, and AdaHedge stands in for Hedge.
         switching_cost: λ, as for `mgd`, which makes this Scream. With G, its rates double from
             D/√(G(λ + G)T), and round t's loss counts at the rate √(2/((2λ + G)(λ + G)D²t)).
+            Without G the rates stay, and for λ far above ‖g‖ even the least is too high.
 
     Example:
         >>> master = mgd_jax.ader(domains.l2_ball(), rounds=5)

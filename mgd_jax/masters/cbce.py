@@ -5,14 +5,19 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from mgd_jax import _tree
 from mgd_jax.masters._ring import Bettor, Slots, Sums, default_prior, ring
+
+_DOUBT = 2  # By default, a restarted copy bets only once its lead is so many standard deviations.
+_LEAST_SHARE = 1e-4  # Or when no copy bets, the first to bet a trifle would take all the weight.
 
 
 def _fraction(sums: Sums, slots: Slots, is_textbook: bool) -> jax.Array:
     """The share of its wealth that a slot bets on itself."""
     if is_textbook:
         return sums.gain / (slots.age + 1)
-    return sums.gain / (1 + sums.variance + jnp.abs(sums.gain))
+    lead = sums.gain - jnp.where(slots.born > 1, _DOUBT * _tree.root(sums.variance), 0)
+    return lead / (1 + sums.variance + jnp.abs(sums.gain))
 
 
 def _textbook_prior(slots: Slots) -> jax.Array:
@@ -23,6 +28,8 @@ def _textbook_prior(slots: Slots) -> jax.Array:
 def _bettor(is_textbook: bool) -> Bettor:
     def log_stake(sums: Sums, slots: Slots) -> jax.Array:
         fraction = _fraction(sums, slots, is_textbook)
+        if not is_textbook:
+            return jnp.log(jnp.maximum(fraction, 0) + _LEAST_SHARE) + sums.log_wealth
         log_bet = jnp.log(jnp.where(fraction > 0, fraction, 1)) + sums.log_wealth
         return jnp.where(fraction > 0, log_bet, -jnp.inf)
 
@@ -50,12 +57,15 @@ def cbce(
     bets a share of its wealth on its regret r = ⟨g, x − xᵏ⟩, and has the weight prior·max(bet, 0).
 
     By default, a copy restarts from the point in play, and one more never restarts. Its share is
-    Σr/(1 + Σr² + |Σr|), with r in units of the largest so far, and its prior is √length.
+    Σr/(1 + Σr² + |Σr|), with r in units of the largest so far, and its prior is √length. A
+    restarted copy takes 2·√Σr² off the first sum, so that it does not bet on noise.
 
     Its point follows from the gradients alone, so it ignores edits to the params.
 
     Args:
-        expert: Any optax optimizer, a master too. Up to 32 copies of its state are kept.
+        expert: Any optax optimizer, a master too. Up to 32 copies of its state are kept. Its steps
+            should shrink as it runs, as those of our default rates do: a restart changes nothing
+            at a constant rate. For those, pass `mgd` a family of them and `meta.fixed_share()`.
         shortest: The fewest rounds between a copy's restarts, rounded up to a power of two. The
             default is 32, or 1 with a `loss_bound`.
         loss_bound: F, with |r| ≤ 2F; G·D/2 will do. It gives the textbook algorithm: restarts from

@@ -45,9 +45,9 @@ def saol(
             the first point, η = min(½, 1/√length), and an even prior.
 
     Example:
-        >>> master, params = mgd_jax.saol(optax.sgd(0.1)), jnp.zeros(2)
+        >>> master, params = mgd_jax.saol(experts.ogd(domains.l2_ball())), jnp.zeros(2)
         >>> print(master.update(jnp.ones(2), master.init(params), params)[0])
-        [-0.1 -0.1]
+        [-0.5 -0.5]
 
     Daniely, Gonen and Shalev-Shwartz (2015), Strongly Adaptive Online Learning.
     """

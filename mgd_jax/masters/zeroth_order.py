@@ -1,5 +1,8 @@
 """Runs any optimizer on loss values alone."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -57,9 +60,10 @@ def _domain_for(inner: optax.GradientTransformation, domain: Domain | None) -> C
 
 
 def _check_radius(radius: Any, domain: ConvexSet, start: Tree) -> None:
-    if radius is None or callable(radius) or isinstance(domain, Custom):
+    if radius is None or isinstance(domain, Custom):
         return
     with jax.ensure_compile_time_eval():
+        radius = radius(jnp.int32(0)) if callable(radius) else radius
         room = domain.inradius(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), start))
     if (
         jax.tree.leaves(start)
@@ -78,12 +82,11 @@ def _radius(radius: Any, points: int, domain: ConvexSet, center: Tree, rounds: A
     if radius is not None:
         given = rate_at(radius, rounds).astype(room.dtype)
         return jnp.where((given < room) | isinstance(domain, Custom), given, jnp.nan)
-    room = jnp.where(room < jnp.inf, room, jnp.maximum(_tree.norm(center), 1))
-    count = rounds.astype(room.dtype) + 1
-    if points == 1:
-        return room / 2 * count**-0.25
+    count, eps = rounds.astype(room.dtype) + 1, jnp.finfo(room.dtype).eps
     # Any closer, the difference of two losses would be mostly rounding.
-    return room * jnp.maximum(count**-0.5 / 4, 3 * jnp.finfo(room.dtype).eps ** 0.5)
+    part = count**-0.25 / 2 if points == 1 else jnp.maximum(count**-0.5 / 4, 3 * eps**0.5)
+    resolved = jnp.minimum(64 * eps * _tree.norm(center), room / 2)
+    return jnp.maximum(part * jnp.where(room < jnp.inf, room, 1), resolved)
 
 
 def _feedback(name: str, points: int, extra_args: dict[str, Any]) -> Any:
@@ -93,6 +96,24 @@ def _feedback(name: str, points: int, extra_args: dict[str, Any]) -> Any:
             f"update(None, state, params, {name}={'loss' if points == 1 else 'loss_function'})."
         )
     return extra_args[name]
+
+
+def _one_number(name: str, value: Any, like: Tree) -> jax.Array:
+    if np.shape(value) != ():
+        raise ValueError(
+            f"{name} gives a loss of shape {np.shape(value)}. Reduce it to one number, as with "
+            ".sum()."
+        )
+    return jnp.asarray(value, _tree.float_dtype(like))
+
+
+def _with_arguments(function: Callable[..., Any], extra_args: dict[str, Any]) -> Any:
+    """`function` with the extra arguments that it names bound, as optax's line searches do."""
+    try:
+        names = list(inspect.signature(function).parameters)[1:]
+    except ValueError:  # A builtin may have no signature.
+        return function
+    return functools.partial(function, **{k: extra_args[k] for k in names if k in extra_args})
 
 
 def zeroth_order(
@@ -118,7 +139,8 @@ def zeroth_order(
         domain: Where the queries must lie. The default is the optimizer's own, if it is one of ours
             with no optax wrapper around it, and otherwise the whole space.
         radius: δ, a number or a schedule. By default it shrinks from a part of the largest ball in
-            the domain, and a single value counts from the running mean of the earlier ones.
+            the domain, or of 1 if there is none, and a single value counts from the running mean
+            of the earlier ones.
         points: With 2, the params are y, and `update` needs `value_fn=f`. With 1, the params are
             the query from the second round on, and `update` needs `value=f(params)`. That is far
             noisier.
@@ -168,23 +190,19 @@ def zeroth_order(
         return state._replace(center=center, optimizer_state=inner_state, rounds=rounds), delta
 
     def by_two(_: Tree, state: Any, point: Tree, **extra_args: Any) -> tuple[Tree, Any]:
-        loss = _feedback("value_fn", count, extra_args)
+        loss = _with_arguments(_feedback("value_fn", count, extra_args), extra_args)
         key_data, draw_key = _weighing.split(state.key_data, first_key, 1)
         direction = _direction(draw_key, point, convex_set)
         delta = _radius(radius, count, convex_set, point, state.rounds)
         center = convex_set.inset(point, delta)
-        ahead, behind = (
-            jnp.asarray(
-                loss(convex_set.project(optax.tree.add_scale(center, step, direction))), delta.dtype
-            )
-            for step in (delta, -delta)
-        )
+        queries = (optax.tree.add_scale(center, step, direction) for step in (delta, -delta))
+        ahead, behind = (_one_number("value_fn", loss(convex_set.project(x)), x) for x in queries)
         state = descend((ahead - behind) / (2 * delta), direction, center, state, extra_args)[0]
         return state.center, state._replace(key_data=key_data)
 
     def by_one(_: Tree, state: Any, point: Tree, **extra_args: Any) -> tuple[Tree, Any]:
-        (offset, baseline), dtype = state.query, _tree.float_dtype(point)
-        value = jnp.asarray(_feedback("value", count, extra_args), dtype)
+        offset, baseline = state.query
+        value = _one_number("value", _feedback("value", count, extra_args), point)
         excess = value if baseline is None else value - baseline
         if baseline is not None:
             baseline += excess / jnp.minimum(state.rounds + 1, 10)

@@ -5,6 +5,7 @@ coordinate solves f′(x) + m·pull(x) = θ alone, and an outer search finds m.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -93,98 +94,141 @@ class Curve:
         return bracketed_newton(read, guess, low, high, None)[0]
 
 
-class _Constraint(NamedTuple):
-    """A domain as the `sides` of a box, and Σ (linear·x + square/2·(x − center)²) ≤ `budget`.
+class _Problem(NamedTuple):
+    """θ, the `sides` of a box, and Σ (linear·x + square/2·(x − center)²) ≤ `budget`.
 
-    `bracket` holds the multiplier. If it starts below 0, the constraint is an equation.
+    The multiplier is at least `least`, and above that the budget is used up. θ has taken in any
+    large part of it, which would round away the rest.
     """
 
+    theta: Tree
     sides: tuple[Tree, Tree]
     linear: Tree
-    square: float
+    square: int
     center: Tree
     budget: Any
-    bracket: tuple[Any, Any]
+    least: Any
 
     def pull(self, x: Tree) -> Tree:
+        """The gradient of `use`."""
         return jax.tree.map(lambda v, a, c: a + self.square * (v - c), x, self.linear, self.center)
 
     def use(self, x: Tree) -> jax.Array:
+        """How much of the budget `x` takes."""
         offset = optax.tree.sub(x, self.center)
-        return _tree.total(optax.tree.mul(self.linear, x)) + self.square / 2 * _tree.dot(
-            offset, offset
-        )
+        return _tree.dot(self.linear, x) + self.square / 2 * _tree.dot(offset, offset)
 
 
-def _constraint(curve: Curve, theta: Tree, domain: ConvexSet) -> _Constraint:
+def _on_l1_ball(curve: Curve, theta: Tree, mass: jax.Array) -> _Problem:
+    """The sign of each coordinate is known, and given the signs the constraint is linear."""
+
+    def sign(t: jax.Array) -> jax.Array:
+        return jnp.where(curve.reading(0 * mass, t, 0, 0).value > 0, -1, 1).astype(t.dtype)
+
+    def beyond(t: jax.Array, s: jax.Array) -> jax.Array:
+        return -s * curve.reading(s * mass, t, 0, 0).value
+
+    signs = jax.tree.map(sign, theta)
+    shift = jax.lax.stop_gradient(jax.nn.relu(_tree.largest(jax.tree.map(beyond, theta, signs))))
+    low, high = (jax.tree.map(lambda s, e=end: mass * (s + e), signs) for end in (-1, 1))
+    shifted, zeros = optax.tree.add_scale(theta, -shift, signs), optax.tree.zeros_like(theta)
+    return _Problem(shifted, (low, high), signs, 0, zeros, mass, -shift)
+
+
+def _pose(curve: Curve, theta: Tree, domain: ConvexSet) -> _Problem:
     far, zeros = _farthest(theta), optax.tree.zeros_like(theta)
 
-    def full(value: Any) -> Tree:
-        return jax.tree.map(lambda zero: zero + value, zeros)
+    def plus(tree: Tree, value: Any) -> Tree:
+        return jax.tree.map(lambda leaf: leaf + value, tree)
 
     match domain:
         case Simplex():
-            return _Constraint((zeros, full(2)), full(1), 0, zeros, 1, (-far, far))
+            shifted = plus(theta, -jax.lax.stop_gradient(_tree.largest(theta)))
+            return _Problem(shifted, (zeros, plus(zeros, 2)), plus(zeros, 1), 0, zeros, 1, -far)
         case L1Ball():
-            mass, origin = domain.mass(theta), jnp.zeros((), _tree.float_dtype(theta))
-            signs = jax.tree.map(
-                lambda t: jnp.where(curve.reading(origin, t, 0, 0).value > 0, -1, 1).astype(
-                    t.dtype
-                ),
-                theta,
-            )
-            low, high = (jax.tree.map(lambda s, e=end: mass * (s + e), signs) for end in (-1, 1))
-            return _Constraint((low, high), signs, 0, zeros, mass, (0, far))
+            return _on_l1_ball(curve, theta, domain.mass(theta))
         case L2Ball():
             radius, center = domain.radius_for(theta), domain.center_for(theta)
-            low, high = (optax.tree.add(center, full(end * radius)) for end in (-2, 2))
-            return _Constraint((low, high), zeros, 1, center, radius**2 / 2, (0, far**2))
+            sides = plus(center, -2 * radius), plus(center, 2 * radius)
+            return _Problem(theta, sides, zeros, 1, center, radius**2 / 2, 0)
     assert isinstance(domain, Box)
-    low, high = jax.tree.map(lambda side: jnp.clip(side, -far, far), domain.sides(theta))
-    return _Constraint((low, high), zeros, 0, zeros, 0, (0, 0))
+    sides = jax.tree.map(lambda side: jnp.clip(side, -far, far), domain.sides(theta))
+    return _Problem(theta, sides, zeros, 0, zeros, 0, 0)
 
 
-def _mobility(curve: Curve, limit: _Constraint, x: Tree, multiplier: jax.Array) -> Tree:
+def _mobility(curve: Curve, problem: _Problem, x: Tree, multiplier: jax.Array) -> Tree:
     """dx/dθ, which is 0 on a side of the box."""
 
     def one(v: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
         is_free = (v > low) & (v < high)
         safe = jnp.where(is_free, v, curve.inner_point(v.dtype))
-        stiffness = curve.curvature(safe) + limit.square * multiplier
+        stiffness = curve.curvature(safe) + problem.square * multiplier
         return jnp.where(is_free & (stiffness > 0), _tree.ratio(1, stiffness), 0)
 
-    return jax.tree.map(one, x, *limit.sides)
+    return jax.tree.map(one, x, *problem.sides)
 
 
-def _search(curve: Curve, theta: Tree, domain: ConvexSet) -> tuple[Tree, jax.Array]:
-    limit, dtype = _constraint(curve, theta, domain), _tree.float_dtype(theta)
+def _search(curve: Curve, problem: _Problem, domain: ConvexSet) -> tuple[Tree, jax.Array]:
+    """The solution and its multiplier."""
+    theta, budget, zero = (
+        problem.theta,
+        problem.budget,
+        jnp.zeros((), _tree.float_dtype(problem.theta)),
+    )
+    noise = 4 * jnp.finfo(zero.dtype).eps
 
     def solve(multiplier: Any, guess: Tree) -> Tree:
-        shifted = optax.tree.add_scale(theta, -multiplier, limit.linear)
-        return curve.solve(shifted, limit.square * multiplier, limit.center, limit.sides, guess)
+        shifted = optax.tree.add_scale(theta, -multiplier, problem.linear)
+        return curve.solve(
+            shifted, problem.square * multiplier, problem.center, problem.sides, guess
+        )
 
-    def read(multiplier: jax.Array, guess: Tree) -> tuple[Reading, Tree]:
-        """On budget/use, for the ball under a root, which is nearly linear in the multiplier."""
-        x = solve(multiplier, guess)
-        pull, use = limit.pull(x), limit.use(x)
-        fall = _tree.dot(pull, optax.tree.mul(pull, _mobility(curve, limit, x, multiplier)))
-        noise = 4 * jnp.finfo(dtype).eps
-        if not limit.square:
-            return Reading(1 - use / limit.budget, fall / limit.budget, noise), x
-        ratio = jnp.sqrt(limit.budget / jnp.maximum(use, noise * limit.budget))
-        return Reading(ratio - 1, ratio * fall / (2 * use), noise), x
+    def read(multiplier: jax.Array, notes: Any) -> tuple[Reading, Any]:
+        """The notes are the last point, and the last ones over and under the budget."""
+        x = solve(multiplier, notes[0])
+        pull, use = problem.pull(x), problem.use(x)
+        fall = _tree.dot(pull, optax.tree.mul(pull, _mobility(curve, problem, x, multiplier)))
+        notes = x, *optax.tree.where(use > budget, (x, notes[2]), (notes[1], x))
+        if not problem.square:
+            return Reading(1 - use / budget, fall / budget, noise), notes
+        # The radius over the distance is nearly linear in the multiplier.
+        ratio = jnp.sqrt(budget / jnp.maximum(use, noise * budget))
+        return Reading(ratio - 1, ratio * fall / (2 * use), noise), notes
 
-    zero, size = jnp.zeros((), dtype), _tree.size(theta)
-    guess = jax.tree.map(lambda t: jnp.zeros_like(t) + curve.inner_point(dtype), theta)
+    guess = optax.tree.full_like(theta, curve.inner_point(zero.dtype))
     if isinstance(domain, Box):
         return solve(zero, guess), zero
-    first = zero
+    first, size = zero, _tree.size(theta)
     if isinstance(domain, Simplex):  # The level at which the mean θ gives an even share.
         first = jnp.nan_to_num(
             _tree.total(theta) / size - curve.slope(zero + 1 / size), posinf=0, neginf=0
         )
-    multiplier, x = bracketed_newton(read, first, *limit.bracket, guess)
-    return x, multiplier
+    unseen = optax.tree.full_like(theta, jnp.nan)
+    multiplier, (x, over, under) = bracketed_newton(
+        read, first, problem.least, _farthest(theta) ** 2, (guess, unseen, unseen)
+    )
+    # Where f is flat, the point jumps across the budget between two neighbouring multipliers.
+    part = (budget - problem.use(under)) / (problem.use(over) - problem.use(under))
+    jumps = jnp.isfinite(part) & (jnp.abs(problem.use(x) - budget) > 4 * noise * budget)
+    between = optax.tree.add_scale(under, part, optax.tree.sub(over, under))
+    return optax.tree.where(jumps, between, x), multiplier
+
+
+def _newton(curve: Curve, problem: _Problem, solution: Any) -> Any:
+    """A step on the conditions of optimality, from which the derivatives follow."""
+    x, multiplier = solution
+    mobility, pull = _mobility(curve, problem, x, multiplier), problem.pull(x)
+
+    def moved(v: jax.Array, t: jax.Array, a: jax.Array, m: jax.Array, low: Any, high: Any) -> Any:
+        slope = curve.slope(jnp.where(m > 0, v, curve.inner_point(v.dtype)))
+        free = v - m * (slope + multiplier * a - t)
+        return jnp.where(v <= low, low, jnp.where(v >= high, high, free))
+
+    free = jax.tree.map(moved, x, problem.theta, pull, mobility, *problem.sides)
+    retreat = optax.tree.mul(mobility, pull)
+    excess = problem.use(x) + _tree.dot(pull, optax.tree.sub(free, x)) - problem.budget
+    rise = jnp.where(multiplier > problem.least, _tree.ratio(excess, _tree.dot(pull, retreat)), 0)
+    return optax.tree.add_scale(free, -rise, retreat), multiplier + rise
 
 
 def project(curve: Curve, theta: Tree, domain: ConvexSet) -> Tree:
@@ -195,41 +239,17 @@ def project(curve: Curve, theta: Tree, domain: ConvexSet) -> Tree:
             lambda center, weight: curve.solve(theta, weight, center, sides, center),
             optax.tree.zeros_like(theta),
         )
-    if isinstance(domain, Simplex):  # A common part would take the digits of the differences.
-        top = jax.lax.stop_gradient(_tree.largest(theta))
-        theta = jax.tree.map(lambda t: t - top, theta)
-    limit = _constraint(curve, theta, domain)
+    problem = _pose(curve, theta, domain)
+    found = _solvers.without_derivatives(lambda: _search(curve, problem, domain))
+    x, multiplier = _solvers.implicit(found, functools.partial(_newton, curve, problem))
 
-    def newton(solution: Any) -> Any:
-        """A step on the conditions of optimality, from which the derivatives follow."""
-        x, multiplier = solution
-        mobility, pull = _mobility(curve, limit, x, multiplier), limit.pull(x)
-
-        def moved(
-            v: jax.Array, t: jax.Array, a: jax.Array, m: jax.Array, low: Any, high: Any
-        ) -> Any:
-            slope = curve.slope(jnp.where(m > 0, v, curve.inner_point(v.dtype)))
-            free = v - m * (slope + multiplier * a - t)
-            return jnp.where(v <= low, low, jnp.where(v >= high, high, free))
-
-        free = jax.tree.map(moved, x, theta, pull, mobility, *limit.sides)
-        retreat = optax.tree.mul(mobility, pull)
-        excess = limit.use(x) + _tree.dot(pull, optax.tree.sub(free, x)) - limit.budget
-        is_tight = (multiplier > 0) | isinstance(domain, Simplex)
-        rise = jnp.where(is_tight, _tree.ratio(excess, _tree.dot(pull, retreat)), 0)
-        return optax.tree.add_scale(free, -rise, retreat), multiplier + rise
-
-    found = _solvers.without_derivatives(lambda theta: _search(curve, theta, domain), theta)
-    x, multiplier = _solvers.implicit(found, newton)
-    use, is_tight = limit.use(x), (multiplier > 0) | isinstance(domain, Simplex)
-    # With a flat f, the last digit of the multiplier leaves a visible part of the budget.
-    shrink = jnp.where(is_tight, _tree.ratio(limit.budget, use, 1), 1) ** (1 / (1 + limit.square))
-    on_edge = optax.tree.add_scale(
-        limit.center, jax.lax.stop_gradient(shrink), optax.tree.sub(x, limit.center)
-    )
+    # This takes the last rounding out of a budget that is used up.
+    is_tight = (multiplier > problem.least) | isinstance(domain, Simplex)
+    fit = jnp.where(is_tight, _tree.ratio(problem.budget, problem.use(x)), 1)
+    fit = jax.lax.stop_gradient(fit ** (1 / (1 + problem.square)))
+    on_edge = optax.tree.add_scale(problem.center, fit, optax.tree.sub(x, problem.center))
     # The domain may miss the interval of f, or φ may be too flat to hold a point against θ.
-    is_lost = (shrink < 0.5) | (_tree.max_norm(x) > _farthest(theta) / 2)
+    is_lost = (jnp.abs(fit - 1) > 0.1) | (_tree.max_norm(x) > _farthest(theta) / 2)
     is_lost |= _tree.total(jax.tree.map(lambda v: ~jnp.isfinite(curve.value(v)), x)) > 0
-    return jax.tree.map(
-        lambda v: jnp.where(is_lost, jnp.nan, v), optax.tree.where(is_tight, on_edge, x)
-    )
+    x = optax.tree.where(is_tight, on_edge, x)
+    return jax.tree.map(lambda v: jnp.where(is_lost, jnp.nan, v), x)

@@ -70,7 +70,19 @@ class FromFunction(MirrorMap):
 
     def mirror(self, theta: Tree, domain: ConvexSet) -> tuple[Tree, Tree]:
         point = self.to_primal(theta, domain)
-        return point, self.anchor(point, jnp.finfo(_tree.float_dtype(point)).eps ** 2)
+        info = jnp.finfo(_tree.float_dtype(point))
+
+        def subgradient(x: jax.Array, own: jax.Array, wanted: jax.Array) -> jax.Array:
+            """At a kink, the one nearest to θ. Any fixed one would hold the point there."""
+            near = 8 * (info.eps * jnp.abs(x) + info.tiny)
+            sides = (x - near, x + near)
+            low, high = (
+                jnp.where(self.curve.is_defined(v), self.curve.slope(v), own) for v in sides
+            )
+            is_kink = high - low > info.eps**0.5 * (jnp.abs(low) + jnp.abs(high))
+            return jnp.where(is_kink, jnp.clip(wanted, low, high), own)
+
+        return point, jax.tree.map(subgradient, point, self.anchor(point, info.eps**2), theta)
 
     def uses_max_norm(self, domain: ConvexSet) -> bool:
         return isinstance(domain, MassBounded)
@@ -88,12 +100,16 @@ class FromFunction(MirrorMap):
 
             return jnp.max(jax.vmap(of_part)(jnp.asarray(0.5 ** np.arange(12), x.dtype)), axis=0)
 
-        if not isinstance(domain, MassBounded):
-            # A move that is spread over every coordinate, with ρ = 2D/length².
-            length = domain.reach(start)
-            step = length / size**0.5
+        def spread(step: jax.Array) -> jax.Array:
+            """√(ρD) for the whole reach, with the ρ of a move by `step` in every coordinate."""
             costs = jax.tree.map(lambda x: jnp.maximum(cost(x + step, x), cost(x - step, x)), start)
-            return _tree.ratio(2**0.5 * _tree.total(costs), length)
+            return _tree.ratio(2**0.5 * _tree.total(costs), size * step**2) * reach
+
+        # A steep f is far more curved at the edge than where the points will be.
+        reach = domain.reach(start)
+        most = spread(jnp.minimum(reach / size**0.5, 1))
+        if not isinstance(domain, MassBounded):
+            return jnp.minimum(spread(reach / size**0.5), most)
 
         # One coordinate takes all the mass, and the rest drop to 0.
         mass = domain.mass(start)
@@ -102,7 +118,8 @@ class FromFunction(MirrorMap):
         largest = _tree.largest(gains) + _tree.total(jax.tree.map(lambda x: cost(0, x), start))
         share = mass / max(size, 2)
         share = jnp.where(self.curve.is_defined(share), share, self.curve.inner_point(mass.dtype))
-        return _tree.root(jnp.maximum(largest, 0) * self.curve.curvature(share) / size)
+        scale = _tree.root(jnp.maximum(largest, 0) * self.curve.curvature(share) / size)
+        return jnp.minimum(scale, most)
 
 
 def _check_convexity(curve: Curve) -> None:
@@ -139,12 +156,14 @@ def separable(function: Callable[[jax.Array], ArrayLike]) -> FromFunction:
     """φ(x) = Σ f(xᵢ), whose projections are found by autodiff and Newton's method.
 
     A projection takes some tens of evaluations of f, so the stock regularizers are faster. It is
-    NaN if f is finite nowhere on the domain. In a family, make the function inside the factory.
+    NaN if there is no minimizer, as when f is finite nowhere on the domain.
+    In a family, make the function inside the factory.
 
     Args:
         function: f, from a scalar to a scalar, written in JAX. It must be strictly convex on an
-            interval, and NaN or infinite outside it, as x·log x is. Its slopes are checked on a
-            grid, unless it reads a traced value.
+            interval, and NaN or infinite outside it, as x·log x is. The interval must hold two
+            of the numbers ±2^(k/2) from 1e-3 to 1e3. The slopes are checked at those, unless the
+            function reads a traced value.
 
     Example:
         >>> burg = regularizers.separable(lambda x: -jnp.log(x))

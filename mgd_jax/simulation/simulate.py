@@ -14,7 +14,7 @@ from mgd_jax import _checks, _tree
 from mgd_jax._compiling import Compiled
 from mgd_jax._optimizer import traits_of
 from mgd_jax._tree import Tree
-from mgd_jax.experts._rules import as_transformation, holds, is_lookahead
+from mgd_jax.experts._rules import as_transformation, is_lookahead
 from mgd_jax.masters.zeroth_order import ZerothOrderState
 from mgd_jax.problems import Problem
 from mgd_jax.problems._problem import is_stock_problem
@@ -57,14 +57,22 @@ def _begin(optimizer: optax.GradientTransformation, start: Tree) -> tuple[Tree, 
     return start, state
 
 
+def _needs_no_gradient(state: optax.OptState) -> bool:
+    """Whether it is `zeroth_order`'s, with no master around it and no other optimizer beside it."""
+
+    def is_telling(node: Any) -> bool:
+        kinds = ZerothOrderState, optax.MaskedState, optax.PartitionState
+        return isinstance(node, kinds) or hasattr(type(node), "expert_weights")
+
+    found = [node for node in jax.tree.leaves(state, is_telling) if is_telling(node)]
+    return bool(found) and all(isinstance(node, ZerothOrderState) for node in found)
+
+
 def _feedback(loss_at: Callable[[Tree], jax.Array], params: Tree, state: Any) -> tuple[Any, Tree]:
-    """The loss and its gradient. If `zeroth_order` may do without, one that JAX refuses is NaN."""
-    try:
-        return jax.value_and_grad(loss_at)(params)
-    except (TypeError, ValueError, NotImplementedError):
-        if not holds(state, ZerothOrderState):
-            raise
-    return loss_at(params), optax.tree.full_like(params, jnp.nan)
+    """The loss and its gradient, or zeros for one that nobody reads."""
+    if _needs_no_gradient(state):
+        return loss_at(params), optax.tree.zeros_like(params)
+    return jax.value_and_grad(loss_at)(params)
 
 
 def _run(
