@@ -6,6 +6,8 @@ file holds what is new in it, so name on the command line what has changed.
 """
 
 import json
+import pickle
+import pkgutil
 import re
 import sys
 from pathlib import Path
@@ -22,6 +24,7 @@ import mgd_jax
 from mgd_jax import experts, meta, regularizers
 
 FILES = sorted(Path(__file__).with_name("saved_states").glob("format_*.json"))
+CLASSES, MIXTURE = FILES[0].with_name("classes.json"), FILES[0].with_name("mixture_2.pickle")
 FORMATS = [json.loads(file.read_text()) for file in FILES]
 LATEST = {name: entry for entries in FORMATS for name, entry in entries.items()}
 NAMES = [*catalog.NAMES, "every domain", *(f"meta.{name}" for name in LEARNERS)]
@@ -89,6 +92,26 @@ def test_an_earlier_format_upgrades(name, saved):
     assert np.abs(end - np.array(saved["end"])).max() < np.abs(end - START).max() / 4
 
 
+def test_released_state_classes_stay_where_a_pickle_looks_for_them():
+    for name, fields in json.loads(CLASSES.read_text()).items():
+        assert list(pkgutil.resolve_name(name)._fields) == fields, name
+
+
+def test_a_released_mixture_goes_on():
+    saved = pickle.loads(MIXTURE.read_bytes())
+    assert_close(saved.weights, mgd_jax.mix(VECTORS[:3], VECTORS[:3, 0] / 2, block=2).weights)
+    rest = mgd_jax.mix(VECTORS[3:], VECTORS[3:, 0] / 2, resume=saved)
+    assert_close(rest.weights, mgd_jax.mix(VECTORS, VECTORS[:, 0] / 2, block=2).weights[3:])
+
+
+def classes_in(node):
+    if isinstance(node, tuple):
+        if type(node).__module__.startswith("mgd_jax"):
+            yield f"{type(node).__module__}:{type(node).__name__}", list(node._fields)
+        for child in node:
+            yield from classes_in(child)
+
+
 if __name__ == "__main__":
     entries = FORMATS[-1]
     for name in [name for name in NAMES if name not in LATEST or name in sys.argv[1:]]:
@@ -100,3 +123,7 @@ if __name__ == "__main__":
         }
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items())
     FILES[-1].write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    found = dict(classes_in(tuple(jax.eval_shape(algorithm(name)[0]) for name in NAMES)))
+    known = json.loads(CLASSES.read_text())
+    lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted((found | known).items()))
+    CLASSES.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -93,7 +93,7 @@ def test_before_its_first_restart_a_ring_is_its_expert():
 def test_a_ring_takes_a_master_of_closed_forms_and_any_units(master):
     simplex = domains.simplex()
     grid = [experts.lazy_omd(regularizers.negative_entropy(), simplex), experts.ogd(simplex)]
-    optimizer = master(mgd(grid, meta.adahedge()), shortest=8)
+    optimizer = master(mgd(grid), shortest=8)
     gradients = normal(0, 200, 3) / 4 - np.eye(3, dtype=np.float32)[np.arange(200) // 150]
     points = play(optimizer, jnp.zeros(3), gradients)[0]
     assert all_inside(simplex, points)
