@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -11,7 +12,8 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
         "--xla_llvm_disable_expensive_passes=true "
-        "--xla_cpu_parallel_codegen_split_count=1"
+        "--xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_cpu_enable_concurrency_optimized_scheduler=false"
     )
 
 import jax
@@ -24,6 +26,16 @@ import pytest
 import mgd_jax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000, 50, 100)  # Tracing makes so many objects that collecting took a tenth.
+
+_COMPILES = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("backend_compile_duration") and _COMPILES.append(event)
+)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each of JAX's checks for leaks would walk every imported module.
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +52,10 @@ def _examples(doctest_namespace):
 def _forget_programs():
     """Thousands of compiled programs would use up the process's memory maps."""
     yield
-    jax.clear_caches()
+    if len(_COMPILES) > 2000:
+        jax.clear_caches()
+        gc.collect()
+        _COMPILES.clear()
 
 
 @pytest.fixture

@@ -154,4 +154,5 @@ def test_the_first_round_has_the_derivative_of_plain_mgd(name):
         master = mgd(experts.regularizer_grid(DOMAINS[name], [0.5], rate), block=block)
         return play(master, jnp.zeros(2), jnp.array([[1.0, 0.0]]))[0][0, 0]
 
-    assert_close(jax.grad(moved)(0.1, 2), jax.grad(moved)(0.1, 1))
+    slope = jax.jit(jax.grad(moved), static_argnums=1)
+    assert_close(slope(0.1, 2), slope(0.1, 1))

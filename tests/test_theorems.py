@@ -260,12 +260,19 @@ def test_no_learner_escapes_the_lower_bound():
     assert abs(regrets.mean() - np.sqrt(2 * 400 / np.pi)) < 4 * regrets.std() / 20
 
 
-def mean_regret(make, rounds):
-    def final_regret(seed):
-        problem = problems.synthetic_regression(seed, BALL, rounds, 3)
-        return mgd_jax.regret(mgd_jax.simulate(make(problem.domain, rounds), problem), problem)[-1]
+@functools.cache
+def solved_streams(rounds):
+    streams = [problems.synthetic_regression(seed, BALL, rounds, 3) for seed in range(4)]
+    return [(problem, mgd_jax.best_in_hindsight(problem).params) for problem in streams]
 
-    return float(mgd_jax.sweep(final_regret, {"seed": range(4)}, batch_size=1, devices=1).mean())
+
+def mean_regret(make, rounds):
+    def final_regret(problem, best):
+        fixed = jnp.broadcast_to(best, (rounds, 3))
+        return mgd_jax.dynamic_regret(mgd_jax.simulate(optimizer, problem), problem, fixed)[-1]
+
+    optimizer = make(BALL, rounds)
+    return np.mean([final_regret(*pair) for pair in solved_streams(rounds)])
 
 
 @pytest.mark.parametrize(

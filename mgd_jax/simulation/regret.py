@@ -14,10 +14,11 @@ from mgd_jax.simulation._warning import warner
 from mgd_jax.simulation.hindsight import REMEDY, find_comparator
 from mgd_jax.simulation.simulate import Trace, check_problem
 
-_warn = warner(
-    "The regret of {0:.6g} may be too low by as much as {1:.3g}, since best_in_hindsight "
-    "could not make sure of the best point. " + REMEDY
+_DOUBT = (
+    " regret of {0:.6g} may be too low by as much as {1:.3g}, since best_in_hindsight could not "
+    "make sure of the best point. " + REMEDY
 )
+_warn, _warn_of_window = warner("The final" + _DOUBT), warner("A window's" + _DOUBT)
 
 
 def _losses(trace: Trace, problem: Problem) -> jax.Array:
@@ -112,7 +113,7 @@ def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
     regrets = _excess(losses, reference)[..., -1]
     worst = jnp.max(jnp.abs(regrets), axis=-1)
     severity = _severity(worst, jnp.max(jnp.sum(jnp.abs(losses), axis=-1), axis=-1), errors.max())
-    _warn(jnp.max(severity), jnp.min(worst), errors.max())
+    _warn_of_window(jnp.max(severity), jnp.min(worst), errors.max())
     return regrets
 
 
