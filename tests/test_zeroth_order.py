@@ -112,9 +112,11 @@ def on_the_host(x, target):
 def test_it_runs_a_master_in_simulate_on_a_loss_that_has_no_derivative():
     problem = problems.Problem(on_the_host, np.full((500, 2), 0.4, np.float32), jnp.zeros(2), DISC)
     master = mgd_jax.mgd(mgd_jax.family(experts.ogd, domain=DISC, learning_rate=[0.003, 0.03]))
-    assert_close(simulate(zeroth_order(master, 0), problem).params, [0.4, 0.4], 0.05)
     wrapped = optax.apply_if_finite(zeroth_order(experts.ogd(DISC), 0), 1000)
-    assert_close(simulate(wrapped, problem).params, [0.4, 0.4], 0.1)
+    for optimizer in (zeroth_order(master, 0), wrapped):
+        # At a kink the point never rests, but steps to and fro.
+        points = simulate(optimizer, problem, record=lambda x, _: x).records
+        assert_close(points[-200:].mean(axis=0), [0.4, 0.4], 0.02)
     with pytest.raises(ValueError, match="callback"):
         simulate(mgd_jax.mgd([wrapped, master]), problem)
 
