@@ -20,26 +20,24 @@ class Traits(NamedTuple):
 
     Attributes:
         constrained: Its points must stay in a domain.
-        on_simplex: That domain is the simplex.
         stock: It runs no code of a user's; see `_compiling`.
         domain: The `ConvexSet` that its points stay in, if there is just one.
     """
 
     constrained: bool = False
-    on_simplex: bool = False
     stock: bool = False
     domain: Any = None
 
     @classmethod
     def of_mixture(cls, parts: Iterable["Traits"], stock: bool = True) -> "Traits":
         """The traits of a master over these experts, whose own parts may be `stock`."""
-        constrained, on_simplex, all_stock, (domain, *others) = zip(*parts, strict=True)
+        constrained, all_stock, (domain, *others) = zip(*parts, strict=True)
         domain = domain if all(_is_same(domain, other) for other in others) else None
-        return cls(any(constrained), all(on_simplex), stock and all(all_stock), domain)
+        return cls(any(constrained), stock and all(all_stock), domain)
 
     def tangent(self, gradient: Tree) -> Tree:
         """The part of a gradient that tells its points apart."""
-        return _tree.centered(gradient) if self.on_simplex else gradient
+        return gradient if self.domain is None else self.domain.tangent(gradient)
 
 
 def _is_same(first: Any, second: Any) -> bool:

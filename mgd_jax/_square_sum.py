@@ -8,6 +8,11 @@ import jax.numpy as jnp
 from mgd_jax import _tree
 
 
+def within_growth(size: jax.Array, largest: jax.Array, factor: float) -> jax.Array:
+    """`size`, cut to `factor` times the `largest` before it, so that no outlier sets a range."""
+    return jnp.where(largest == 0, size, jnp.minimum(size, factor * largest))
+
+
 class SquareSum(NamedTuple):
     """Σv², kept as `largest`² · `multiple`, with `largest` the largest |v| so far."""
 

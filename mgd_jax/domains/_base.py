@@ -47,7 +47,7 @@ class ConvexSet(abc.ABC):
 
     def traits(self, *parts: Any) -> Traits:
         """The traits of an optimizer on this set, which is made of these other parts."""
-        return Traits(self.constrains, self.sums_to_one, is_stock(self, *parts), self)
+        return Traits(self.constrains, is_stock(self, *parts), self)
 
     @abc.abstractmethod
     def contains(self, x: Tree) -> jax.Array:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from mgd_jax import _checks, _tree
 from mgd_jax._compiling import is_stock, stock
 from mgd_jax._optimizer import Traits, describe
-from mgd_jax._square_sum import SquareSum
+from mgd_jax._square_sum import SquareSum, within_growth
 from mgd_jax._tree import Tree
 from mgd_jax.experts._rules import Iteration, from_iteration
 
@@ -70,7 +70,7 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
         wealth, downhill = state.wealth, state.downhill
         if gradient_bound is None:
             old = norms.largest
-            norms = norms.add(jnp.where(old == 0, size, jnp.minimum(size, _MOST_GROWTH * old)))
+            norms = norms.add(within_growth(size, old, _MOST_GROWTH))
             shrink, unit = _tree.ratio(old, norms.largest), norms.largest
             downhill = optax.tree.scale(shrink, downhill)
             # A wider unit alone must not lengthen the bet.

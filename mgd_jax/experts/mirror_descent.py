@@ -156,12 +156,15 @@ class Agile:
         stride = self.phi.rate_scale(first, self.domain, floor)
         return state._replace(gradient_norms=norms, stride=stride)
 
+    def heeded(self, gradient: Tree) -> Tree:
+        """What `move` should see of a gradient: at the default rate, only its tangent part."""
+        return self.domain.tangent(gradient) if self.learning_rate is None else gradient
+
     def move(self, state: Any, direction: Tree, counted: Tree) -> AgileOMDState:
         """A step against `direction`. The default rate adds up the norms of what is `counted`."""
         if self.learning_rate is None:
             dual_norm = _tree.max_norm if self.phi.uses_max_norm(self.domain) else _tree.norm
-            direction = self.domain.tangent(direction)
-            norms = state.gradient_norms.add(dual_norm(self.domain.tangent(counted)))
+            norms = state.gradient_norms.add(dual_norm(counted))
             rate = norms.rate(state.stride)
         else:
             norms, rate = None, rate_at(self.learning_rate, state.rounds)
@@ -174,9 +177,12 @@ def _agile(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None
 ) -> Iteration:
     agile = Agile(regularizer, domain, learning_rate)
-    return Iteration(
-        agile.begin, lambda gradient, state, **_: agile.move(state, gradient, gradient)
-    )
+
+    def step(gradient: Tree, state: Any, **extra_args: Any) -> AgileOMDState:
+        gradient = agile.heeded(gradient)
+        return agile.move(state, gradient, gradient)
+
+    return Iteration(agile.begin, step)
 
 
 @stock

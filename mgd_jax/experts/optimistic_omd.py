@@ -70,8 +70,7 @@ def optimistic_omd(
         if hint is not None:
             _checks.shaped_like("hint", hint, gradient)
         hint = gradient if hint is None else _tree.cast_like(hint, gradient)
-        if learning_rate is None:
-            gradient, hint = agile.domain.tangent(gradient), agile.domain.tangent(hint)
+        gradient, hint = agile.heeded(gradient), agile.heeded(hint)
         error = optax.tree.sub(gradient, state.hint)
         taint = _tree.nan_unless_finite(hint)  # A projection could hide it.
         direction = jax.tree.map(lambda e, m: e + m + taint, error, hint)

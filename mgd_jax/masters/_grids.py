@@ -14,6 +14,7 @@ from mgd_jax.domains._base import ConvexSet, Domain, require_bounded
 from mgd_jax.domains._custom import as_convex_set
 
 MOST_EXPERTS = 17  # Enough for any horizon that an int32 holds.
+ADER_GROWTH = 4 / 7
 _LEAST_STRIDE = 2**-2.5  # Half of `ogd`'s from the center of a ball, in diameters.
 
 
@@ -34,12 +35,17 @@ def diameter(domain: ConvexSet, params: Tree) -> jax.Array:
     return jnp.where(length > 0, length, 1)
 
 
-def indices(rounds: Any, growth: float) -> tuple[np.ndarray, Any]:
+def indices(rounds: Any, growth: float = ADER_GROWTH) -> tuple[np.ndarray, Any]:
     """i = 1…N, and N = ⌈½·log₂(1 + growth·T)⌉ + 1. For a T that cannot set a shape, i runs on."""
     padded = isinstance(rounds, jax.Array)
     xp: Any = jnp if padded else np
     needed = xp.ceil(xp.log2(1 + growth * rounds) / 2) + 1
     return np.arange(1, (MOST_EXPERTS if padded else int(needed)) + 1), needed
+
+
+def prior(index: np.ndarray, needed: Any) -> Any:
+    """1/(i(i + 1)) up to N, and 0 beyond."""
+    return (index <= needed) / (index * (index + 1))
 
 
 def strides(index: np.ndarray, needed: Any) -> Any:

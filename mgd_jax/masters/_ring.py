@@ -17,9 +17,11 @@ from jax.typing import ArrayLike
 from mgd_jax import _checks, _tree
 from mgd_jax._compiling import is_stock
 from mgd_jax._optimizer import Optimizer, optimizer, traits_of
+from mgd_jax._square_sum import within_growth
 from mgd_jax._tree import Tree
 from mgd_jax.experts._family import Family
 from mgd_jax.experts._rules import Iteration, as_transformation, refuse_line_search, tracked
+from mgd_jax.masters._weighing import among_living
 from mgd_jax.meta._base import instant_regrets
 from mgd_jax.meta._full_information import among
 
@@ -95,7 +97,7 @@ def _in_range(regrets: jax.Array, rounding: jax.Array, state: Any) -> tuple[jax.
     size = jnp.max(jnp.abs(regrets))
     # Copies that have just restarted coincide, and a bet on their rounding would take all weight.
     size = jnp.where(size > rounding, size, 0)
-    kept = jnp.where(state.span == 0, size, jnp.minimum(size, _MOST_GROWTH * state.span))
+    kept = within_growth(size, state.span, _MOST_GROWTH)
     span = jnp.maximum(state.span, kept)
     shrink, sums = _tree.ratio(state.span, span), state.sums
     sums = sums._replace(gain=sums.gain * shrink, variance=sums.variance * shrink**2)
@@ -181,7 +183,7 @@ def ring(
 
         copies = each(lambda own: rule.step(gradient, own, **extra_args))(state.experts)
         alive = state.alive & each(_tree.is_finite)(copies.point)
-        moved = _tree.weighted_sum(among(weights, alive.astype(weights.dtype), 0), copies.point)
+        moved = _tree.weighted_sum(among_living(weights, alive), copies.point)
         origin = state.start if is_textbook else optax.tree.where(alive.any(), moved, played)
         state = restart(origin, state._replace(experts=copies, alive=alive))
 

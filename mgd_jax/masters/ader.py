@@ -61,8 +61,8 @@ def ader(
     convex_set = _grids.checked("ader", domain, rounds, gradient_bound)
     _switching.check(switching_cost, None)
     is_scream = switching_cost is not None and gradient_bound is not None
-    index, needed = _grids.indices(rounds, 2 if is_scream else 4 / 7)
-    prior = (index <= needed) / (index * (index + 1))
+    index, needed = _grids.indices(rounds, 2 if is_scream else _grids.ADER_GROWTH)
+    prior = _grids.prior(index, needed)
 
     def master(params: Tree) -> optax.GradientTransformationExtraArgs:
         diameter = _grids.diameter(convex_set, params)

@@ -58,24 +58,6 @@ def _textbook_grid(
     return rates, rates < jnp.maximum(2 * largest, 1.5 * least)
 
 
-def _tuning(
-    state: SwordState, diameter: jax.Array, rounds: Any, gradient_bound: Any, smoothness: Any
-) -> Tuning:
-    dtype, cap = diameter.dtype, jnp.inf if smoothness is None else 1 / (8 * smoothness)
-    if gradient_bound is None:
-        index, needed = _grids.indices(rounds, 4 / 7)
-        rates = state.surprises.rate(diameter * _grids.strides(index, needed))
-        prior = jnp.asarray((index <= needed) / (index * (index + 1)), dtype)
-        scale = state.spread.root()
-    else:
-        largest = diameter / gradient_bound if smoothness is None else cap
-        rates, is_used = _textbook_grid(diameter, rounds, gradient_bound, largest)
-        prior = is_used.astype(dtype)
-        scale = diameter * state.surprises.root()
-    temperature = jnp.maximum(scale / jnp.sqrt(log_count(prior)), diameter**2 / cap)
-    return Tuning(prior / jnp.sum(prior), jnp.minimum(rates, cap).astype(dtype), temperature)
-
-
 def _steps(domain: ConvexSet, origins: Tree, rates: jax.Array, direction: Tree) -> Tree:
     return jax.vmap(lambda x, rate: domain.project(descend(x, rate, direction)))(origins, rates)
 
@@ -115,14 +97,23 @@ def sword(
     convex_set = _grids.checked("sword", domain, rounds, gradient_bound)
     _checks.positive("smoothness", smoothness, optional=True)
 
-    def tune(state: SwordState) -> Tuning:
-        diameter = _grids.diameter(convex_set, state.hint)
-        return _tuning(state, diameter, rounds, gradient_bound, smoothness)
+    def tune(like: Tree, surprises: SquareSum, spread: SquareSum) -> Tuning:
+        diameter = _grids.diameter(convex_set, like)
+        dtype, cap = diameter.dtype, jnp.inf if smoothness is None else 1 / (8 * smoothness)
+        if gradient_bound is None:
+            index, needed = _grids.indices(rounds)
+            rates = surprises.rate(diameter * _grids.strides(index, needed))
+            prior, scale = jnp.asarray(_grids.prior(index, needed), dtype), spread.root()
+        else:
+            largest = diameter / gradient_bound if smoothness is None else cap
+            rates, is_used = _textbook_grid(diameter, rounds, gradient_bound, largest)
+            prior, scale = is_used.astype(dtype), diameter * surprises.root()
+        temperature = jnp.maximum(scale / jnp.sqrt(log_count(prior)), diameter**2 / cap)
+        return Tuning(prior / jnp.sum(prior), jnp.minimum(rates, cap).astype(dtype), temperature)
 
     def begin(start: Tree) -> SwordState:
-        none: Any = None
         hint, sums = optax.tree.zeros_like(start), SquareSum.zeros(_tree.float_dtype(start))
-        prior = tune(SwordState(none, none, none, hint, none, none, sums, sums)).prior
+        prior = tune(start, sums, sums).prior
         first, zeros = first_point(convex_set, start), jnp.zeros_like(prior)
         points = jax.vmap(lambda _: first)(prior)
         return SwordState(prior, points, points, hint, zeros, zeros, sums, sums)
@@ -142,11 +133,9 @@ def sword(
 
         surprise = optax.tree.sub(gradient, state.hint)
         errors = instant_regrets(losses(surprise, state.points), weights)
-        state = state._replace(
-            surprises=state.surprises.add(_tree.norm(surprise)),
-            spread=state.spread.add(_tree.norm(_tree.root(weights) * errors)),
-        )
-        prior, rates, temperature = tune(state)
+        surprises = state.surprises.add(_tree.norm(surprise))
+        spread = state.spread.add(_tree.norm(_tree.root(weights) * errors))
+        prior, rates, temperature = tune(gradient, surprises, spread)
         everyone = jnp.ones(len(weights), bool)
         lags = state.lags + losses(gradient, state.points) + state.charges
         lags = excess_losses(lags, prior, everyone)
@@ -159,7 +148,7 @@ def sword(
         # With no variance yet there is no scale to trust the hint on, and the prior stands.
         scores = -_tree.ratio(lags + losses(gradient, points) + charges, temperature)
         weights = weigh(prior, scores, everyone)
-        state = SwordState(weights, anchors, points, gradient, charges, lags, *state[-2:])
+        state = SwordState(weights, anchors, points, gradient, charges, lags, surprises, spread)
         return _tree.weighted_sum(weights, points), state
 
     return optimizer(begin, advance, "sword", convex_set.traits(rounds, gradient_bound, smoothness))

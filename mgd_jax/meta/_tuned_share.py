@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from mgd_jax import _tree
 from mgd_jax._optimizer import rate_at, schedule_clock, tick
+from mgd_jax._square_sum import within_growth
 from mgd_jax._types import LearningRate
 from mgd_jax.meta._base import MetaLearner, in_units, instant_regrets
 from mgd_jax.meta._full_information import Round, full_information
@@ -66,7 +67,7 @@ def _reweigh(state: TunedShareState, alive: jax.Array) -> TunedShareState:
 def _measure(regrets: jax.Array, state: TunedShareState) -> tuple[jax.Array, TunedShareState]:
     """The regrets, shrunk if they are far out of range, and the state that has counted them."""
     size = jnp.max(jnp.abs(regrets))
-    kept = jnp.where(state.span == 0, size, jnp.minimum(size, _MOST_GROWTH * state.span))
+    kept = within_growth(size, state.span, _MOST_GROWTH)
     regrets, span = regrets * _tree.ratio(kept, size), jnp.maximum(state.span, kept)
     variance = state.variance * _tree.ratio(state.span, span) ** 2 + _tree.ratio(regrets, span) ** 2
     # With no variance of its own, a newcomer would have the highest rate of all.

@@ -112,9 +112,8 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 
 def _column(name: str, series: Any) -> np.ndarray:
-    if _is_from("polars", series):
-        return _numbers(name, series.to_numpy())
-    if not isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+    is_nullable = _is_from("pandas", series) and not isinstance(series.dtype, np.dtype)
+    if is_nullable and series.dtype.kind in "biuf":
         return series.to_numpy(float, na_value=np.nan)
     return _numbers(name, series.to_numpy())
 

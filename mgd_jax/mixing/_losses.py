@@ -58,8 +58,7 @@ class Loss:
 
 def _elementwise(function: Callable[..., Any], *arguments: Any) -> jax.Array:
     arrays = jnp.broadcast_arrays(*arguments)
-    flat = jax.vmap(function)(*(array.ravel() for array in arrays))
-    return flat.reshape(arrays[0].shape).astype(_tree.float_dtype(arrays))
+    return jnp.vectorize(function)(*arrays).astype(_tree.float_dtype(arrays))
 
 
 def as_loss(loss: Any, quantile: Any) -> Loss:

@@ -87,12 +87,12 @@ def match_names(
             f"None of the columns {list(new)} is among the mixture's, {list(known)}. Keep the "
             "names, or start a new mixture."
         )
-    if new and not isinstance(learner, StockLearner):
-        raise ValueError(
-            f"The columns {list(new)} are new, and taking them in needs a learner from "
-            "mgd_jax.meta. If pickling has dropped yours, pass it to mix with these columns and "
-            "resume. With a learner of your own, start with them filled with NaN."
-        )
-    if new and isinstance(learner, StockLearner):
+    if new:
+        if not isinstance(learner, StockLearner):
+            raise ValueError(
+                f"The columns {list(new)} are new, and taking them in needs a learner from "
+                "mgd_jax.meta. If pickling has dropped yours, pass it to mix with these columns "
+                "and resume. With a learner of your own, start with them filled with NaN."
+            )
         memory = _join(learner, memory, len(new))
     return table.with_columns(given, known + new), labels._replace(names=known + new), memory

@@ -51,9 +51,7 @@ class Curve:
         return jax.jvp(self.slope, (x,), (jnp.ones_like(x),))[1]
 
     def _each(self, function: Callable[..., Any], x: jax.Array) -> jax.Array:
-        for _ in range(x.ndim):
-            function = jax.vmap(function)
-        return jnp.asarray(function(x), x.dtype)
+        return jnp.asarray(jnp.vectorize(function)(x), x.dtype)
 
     def is_defined(self, x: jax.Array) -> jax.Array:
         """Whether f and f′ are finite."""

@@ -74,7 +74,7 @@ def _by_coordinates(theta: Tree, domain: ConvexSet, p: jax.Array) -> Tree:
     def excess(norm: jax.Array) -> jax.Array:
         return 1 - _norm(point(norm), p) / norm
 
-    # The norm lies below the largest on the domain, and the nearest point to θ has one near it.
+    # The search for n starts from the Euclidean projection of the unconstrained point.
     info, free = jnp.finfo(p.dtype), _link(theta, p / (p - 1))
     nearest = domain.project(free)
     is_free = domain.contains(free) & (_tree.max_norm(optax.tree.sub(nearest, free)) == 0)

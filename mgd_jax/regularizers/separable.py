@@ -124,7 +124,7 @@ class FromFunction(MirrorMap):
 
 def _check_convexity(curve: Curve) -> None:
     """Looks at the slopes on a grid, unless the function reads traced values."""
-    x = np.sort(np.unique(PROBES[np.abs(PROBES) <= 1024]))
+    x = np.unique(PROBES[np.abs(PROBES) <= 1024])
 
     def look(x: jax.Array) -> tuple[jax.Array, ...]:
         return curve.is_defined(x), curve.slope(x), curve.curvature(x)
@@ -145,7 +145,8 @@ def _check_convexity(curve: Curve) -> None:
     # Far out, a slope such as tanh's is flat only by rounding.
     is_flat = (rises == 0) & (curvatures[1:] == 0) & (curvatures[:-1] == 0)
     is_flat &= (np.abs(x[1:]) <= 4) & (np.abs(x[:-1]) <= 4) & (np.abs(x[1:]) >= 0.1)
-    for index in sorted(np.flatnonzero(falls | is_flat), key=lambda i: abs(abs(x[i]) - 1)):
+    if np.any(falls | is_flat):
+        index = min(np.flatnonzero(falls | is_flat), key=lambda i: abs(abs(x[i]) - 1))
         raise ValueError(
             f"function is not strictly convex: its slope is {slopes[index]:.6g} at {x[index]:.4g} "
             f"and {slopes[index + 1]:.6g} at {x[index + 1]:.4g}. {_REMEDY}"

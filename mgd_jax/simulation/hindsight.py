@@ -63,7 +63,7 @@ class Comparator(NamedTuple):
     severity: jax.Array
 
 
-def _stage(function: Callable[..., Any]) -> Callable[..., Any]:
+def staged(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles a function of a problem, with every digit of each matrix product."""
     precise = jax.default_matmul_precision("highest")(function)
     versions = Compiled(precise), Compiled(precise, is_stock=True)
@@ -71,7 +71,7 @@ def _stage(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _search(function: Callable[..., Found]) -> Callable[..., Found]:
-    return _stage(functools.partial(_solvers.without_derivatives, function))
+    return staged(functools.partial(_solvers.without_derivatives, function))
 
 
 def _suits_newton(problem: Problem) -> bool:
@@ -114,7 +114,7 @@ def _jitter(point: Tree) -> Tree:
     return jax.tree.map(nudge, point)
 
 
-@_stage
+@staged
 def _conclude(problem: Problem, found: Found) -> Comparator:
     best, domain = found.best, as_convex_set(problem.domain)
 

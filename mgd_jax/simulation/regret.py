@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from mgd_jax import _checks, _tree
-from mgd_jax._compiling import Compiled
 from mgd_jax._tree import Tree
 from mgd_jax.problems import Problem
-from mgd_jax.problems._problem import as_arrays, is_stock_problem
+from mgd_jax.problems._problem import as_arrays
 from mgd_jax.simulation._warning import warner
-from mgd_jax.simulation.hindsight import REMEDY, find_comparator
+from mgd_jax.simulation.hindsight import REMEDY, find_comparator, staged
 from mgd_jax.simulation.simulate import Trace, check_problem
 
 _DOUBT = (
@@ -108,7 +107,7 @@ def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
     windows = jax.tree.map(
         lambda leaf: leaf[: count * length].reshape(count, length, *leaf.shape[1:]), problem.data
     )
-    reference, errors = _on_each_window[is_stock_problem(problem)](problem, windows)
+    reference, errors = _best_losses(problem, windows)
     losses = losses[..., : count * length].reshape(*losses.shape[:-1], count, length)
     regrets = _excess(losses, reference)[..., -1]
     worst = jnp.max(jnp.abs(regrets), axis=-1)
@@ -117,15 +116,13 @@ def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
     return regrets
 
 
+@staged
 def _best_losses(problem: Problem, windows: Tree) -> tuple[jax.Array, jax.Array]:
     def solve(data: Tree) -> tuple[jax.Array, jax.Array]:
         found = find_comparator(dataclasses.replace(problem, data=data, optima=None))
         return found.losses, found.error
 
     return jax.lax.map(solve, windows)
-
-
-_on_each_window = Compiled(_best_losses), Compiled(_best_losses, is_stock=True)
 
 
 def _excess(losses: jax.Array, reference: jax.Array) -> jax.Array:
