@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # To shard over.
 os.environ["MPLBACKEND"] = "Agg"
@@ -26,12 +27,11 @@ import pytest
 import mgd_jax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Two programs that run at once over both devices can wait for each other until XLA gives up.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 gc.set_threshold(100_000, 50, 100)  # Tracing makes so many objects that collecting took a tenth.
 
-_COMPILES = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: event.endswith("backend_compile_duration") and _COMPILES.append(event)
-)
+_MAPS = Path("/proc/self/maps")
 
 
 def pytest_collection_finish():
@@ -50,12 +50,13 @@ def _examples(doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _forget_programs():
-    """Thousands of compiled programs would use up the process's memory maps."""
+    """Thousands of compiled programs would use up the 65,530 memory maps that Linux allows."""
     yield
-    if len(_COMPILES) > 2000:
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 35_000:
+        gc.unfreeze()
         jax.clear_caches()
         gc.collect()
-        _COMPILES.clear()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -4,25 +4,25 @@ import importlib
 from types import ModuleType
 
 from mgd_jax import bounds, domains, experts, meta, problems, regularizers
-from mgd_jax._tree import Tree
-from mgd_jax._types import KeyLike, LearningRate, Values
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import KeyLike, LearningRate, Values
 from mgd_jax.experts._family import Experts, Family, family, labels, members
-from mgd_jax.masters._autotune_state import learning_rate
-from mgd_jax.masters.ader import ader
-from mgd_jax.masters.autotune import autotune
-from mgd_jax.masters.cbce import cbce
-from mgd_jax.masters.fmgd import fmgd
-from mgd_jax.masters.metagrad import metagrad
-from mgd_jax.masters.mgd import mgd
-from mgd_jax.masters.saol import saol
-from mgd_jax.masters.sword import sword
-from mgd_jax.masters.upgrade import upgrade
+from mgd_jax.masters.autotune._state import learning_rate
+from mgd_jax.masters.autotune.master import autotune
+from mgd_jax.masters.drifting.ader import ader
+from mgd_jax.masters.drifting.sword import sword
+from mgd_jax.masters.fmgd.master import fmgd
+from mgd_jax.masters.metagrad.master import metagrad
+from mgd_jax.masters.mgd.master import mgd
+from mgd_jax.masters.restarting.cbce import cbce
+from mgd_jax.masters.restarting.saol import saol
 from mgd_jax.masters.weights import weights
 from mgd_jax.masters.zeroth_order import zeroth_order
 from mgd_jax.mixing._losses import ForecastLoss
 from mgd_jax.mixing.mix import mix
 from mgd_jax.mixing.mixture import Mixture
 from mgd_jax.mixing.oracles import Oracle, Oracles, oracles
+from mgd_jax.saved_states.upgrade import upgrade
 from mgd_jax.simulation.hindsight import Hindsight, best_in_hindsight
 from mgd_jax.simulation.regret import dynamic_regret, interval_regret, regret
 from mgd_jax.simulation.simulate import Trace, simulate

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
+from mgd_jax._core import _checks, _tree
 
 __all__ = [
     "Bound",
@@ -36,7 +36,7 @@ class Bound(NamedTuple):
     learning_rate: jax.Array
 
 
-def _at_least(name: str, value: Any, least: float) -> jax.Array:
+def _at_least(name: str, value: ArrayLike, least: float) -> jax.Array:
     if not _checks.is_traced(value) and not np.all(np.asarray(value, float) >= least):
         raise ValueError(f"{name} is {value}. Pass numbers of at least {least}.")
     return jnp.asarray(value, float)

@@ -1,12 +1,12 @@
 """Figures. They need the `plot` extra, and each takes and returns matplotlib axes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mgd_jax import _checks
-from mgd_jax._types import Values
+from mgd_jax._core import _checks
+from mgd_jax._core._types import Values
 from mgd_jax.bounds import Bound
 from mgd_jax.mixing.mixture import Mixture
 
@@ -24,7 +24,7 @@ _COLORS = [f"C{index}" for index in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # Gray is for 
 _DASHES = ("-", "--", "-.", ":")
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     return _checks.extra("matplotlib.pyplot", "plot").subplots(
@@ -32,7 +32,7 @@ def _axes(ax: Any) -> Any:
     )[1]
 
 
-def _runs(name: str, values: Any) -> np.ndarray:
+def _runs(name: str, values: Values) -> np.ndarray:
     """An array of runs × rounds."""
     array = np.asarray(values, float)
     if array.ndim not in (1, 2) or array.size == 0:
@@ -47,7 +47,7 @@ def _log_spaced(rounds: int) -> np.ndarray:
     return np.unique(np.geomspace(1, rounds, _MOST_POINTS).round().astype(int))
 
 
-def _legend(ax: Any, *, reverse: bool = False) -> None:
+def _legend(ax: "Axes", *, reverse: bool = False) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
             loc="center left",
@@ -136,7 +136,7 @@ def bound(
     return average_regret({label: curve}, ax, **{"color": "gray", "linestyle": ":"} | style)
 
 
-def _time_axis(ax: Any, table: Any) -> np.ndarray:
+def _time_axis(ax: "Axes", table: Sized) -> np.ndarray:
     """A frame's dates or numbers, or else the rounds from 1. It labels the axis to match."""
     index: Any = getattr(table, "index", None)
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
@@ -158,7 +158,9 @@ def _names(mixture: Mixture) -> list[str]:
     return [" " * name.startswith("_") + name for name in names]  # A legend would skip those.
 
 
-def _with_others(array: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, list[str], Any]:
+def _with_others(
+    array: np.ndarray, labels: Sequence[str]
+) -> tuple[np.ndarray, list[str], list[str]]:
     """The nine columns of most weight and the sum of the rest, with their labels and colours."""
     order = np.argsort(-array.sum(axis=0), kind="stable")
     named, rest = np.split(order, [len(_COLORS)])

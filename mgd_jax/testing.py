@@ -7,20 +7,20 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from mgd_jax import _checks, _tree
-from mgd_jax._tree import Tree
-from mgd_jax._types import KeyLike
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._traits import Need, traits_of
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import KeyLike
 from mgd_jax.domains import Domain
 from mgd_jax.experts._history import Recorder
-from mgd_jax.experts._rules import ClosedForm, holds
-from mgd_jax.masters.zeroth_order import ZerothOrderState
+from mgd_jax.experts._rules import ClosedForm
 from mgd_jax.meta import BanditLearner, MetaLearner
 from mgd_jax.regularizers import Regularizer
 
@@ -28,7 +28,9 @@ chex = _checks.extra("chex", "testing")
 
 __all__ = ["check_closed_form", "check_expert", "check_meta_learner", "check_regularizer"]
 
-Step = Callable[[Any, Any], Any]
+#: What a step shows, such as a point, and the state behind it.
+Carry: TypeAlias = tuple[Tree, optax.OptState]
+Step: TypeAlias = Callable[[Tree, Carry], Carry]
 
 
 @contextlib.contextmanager
@@ -47,18 +49,15 @@ def _assert_close(actual: Tree, expected: Tree, tolerance: float) -> None:
     chex.assert_trees_all_close(_plain(actual), _plain(expected), rtol=tolerance, atol=tolerance)
 
 
-def _normal_trees(key: Any, like: Tree, count: int) -> list[Tree]:
+def _normal_trees(key: KeyLike, like: Tree, count: int) -> list[Tree]:
     keys = jax.random.split(_checks.random_key(key), count)
     return [optax.tree.random_like(each, like) for each in keys]
 
 
 def _check_steps(
-    begin: Callable[[], Any], step: Step, inputs: list[Any], tolerance: float
-) -> list[Any]:
-    """Checks `step(input, carry) -> carry`, and returns the visible part of each carry.
-
-    A carry is a pair of that visible part and a state.
-    """
+    begin: Callable[[], Carry], step: Step, inputs: list[Tree], tolerance: float
+) -> list[Tree]:
+    """Checks `step(input, carry) -> carry`, and returns what each step shows."""
     first = begin()
     with _requires("a pure init: the same state from the same input"):
         chex.assert_trees_all_equal(_plain(begin()), _plain(first))
@@ -73,7 +72,7 @@ def _check_steps(
     traces: list[None] = []
 
     @jax.jit
-    def compiled(value: Any, carry: Any) -> Any:
+    def compiled(value: Tree, carry: Carry) -> Carry:
         traces.append(None)
         return step(value, carry)
 
@@ -120,9 +119,9 @@ def check_expert(
     """
     params = _tree.fresh(params)
 
-    def step(gradient: Tree, carry: Any) -> Any:
+    def step(gradient: Tree, carry: Carry) -> Carry:
         loss, feedback = functools.partial(_tree.dot, gradient), {}
-        if holds(carry[1], ZerothOrderState):
+        if Need.VALUES in traits_of(expert, carry[1]).needs:
             feedback = {"value": loss(carry[0]), "value_fn": loss}
         updates, state = expert.update(gradient, carry[1], carry[0], **feedback)
         with _requires("updates with the gradient's shapes and dtypes"):
@@ -133,7 +132,7 @@ def check_expert(
     points = _check_steps(lambda: (params, expert.init(params)), step, gradients, tolerance)
     if domain is not None:
         _check_inside(domain, points)
-    rule = getattr(expert, "rule", None)
+    rule = traits_of(expert).rule
     if isinstance(rule, ClosedForm):
         start = _tree.widen(params)
         constants, evaluate = rule.prepare(start)[1], jax.jit(rule.evaluate)
@@ -173,7 +172,7 @@ def check_closed_form(
         >>> closed = experts.closed_form(lambda x, past: x - 0.1 * past.gradient_sum)
         >>> mgd_jax.testing.check_closed_form(closed, optax.sgd(0.1), jnp.zeros(3))
     """
-    if not isinstance(getattr(closed, "rule", None), ClosedForm):
+    if not isinstance(traits_of(closed).rule, ClosedForm):
         raise AssertionError("Expected an expert with a closed form; see experts.closed_form.")
 
     def points(expert: optax.GradientTransformation) -> Iterator[Tree]:
@@ -266,7 +265,7 @@ def check_meta_learner(
     """
     prior = jnp.ones(num_experts) / num_experts
 
-    def step(round_key: jax.Array, carry: Any) -> Any:
+    def step(round_key: jax.Array, carry: Carry) -> Carry:
         loss_key, arm_key, own_key = jax.random.split(round_key, 3)
         losses, keywords = (jax.random.uniform(loss_key, prior.shape), {"not_a_keyword": 0})
         if isinstance(learner, BanditLearner):

@@ -13,6 +13,9 @@ import mgd_jax
 
 PACKAGE = Path(mgd_jax.__file__).parent
 ROWS = [
+    "_core",
+    "_compiling",
+    "_numerics",
     "domains",
     "regularizers",
     "experts",
@@ -21,6 +24,7 @@ ROWS = [
     "problems",
     "simulation",
     "mixing",
+    "saved_states",
     "bounds",
     "plot",
     "testing",
@@ -28,8 +32,7 @@ ROWS = [
 
 
 def row(name):
-    """Private modules at the top of the package come before every row."""
-    return -1 if name.startswith("_") else ROWS.index(name.removesuffix(".py"))
+    return ROWS.index(name.removesuffix(".py"))
 
 
 def imported(path):
@@ -42,8 +45,13 @@ def imported(path):
     "name", [p.name for p in sorted(PACKAGE.iterdir()) if p.stem[:2] not in ("__", "py")]
 )
 def test_imports_point_only_upwards(name):
-    files = [PACKAGE / name] if name.endswith(".py") else (PACKAGE / name).glob("*.py")
+    files = [PACKAGE / name] if name.endswith(".py") else (PACKAGE / name).rglob("*.py")
     assert all(row(target) <= row(name) for path in files for target in imported(path))
+
+
+def test_no_algorithm_decides_what_is_sealed():
+    users = [path for path in PACKAGE.rglob("*.py") if "_sealed" in path.read_text("utf-8")]
+    assert {path.parent.name for path in users} == {"_compiling"}
 
 
 def test_the_core_needs_no_extra_and_changes_no_setting():

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
-from mgd_jax import _solvers
+from mgd_jax._numerics import _solvers
 
 # From a point and its free coordinates: the best step with the rest pinned, the slopes that it
 # leaves, and how much of those may be rounding.

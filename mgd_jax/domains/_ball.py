@@ -1,7 +1,6 @@
 """The Euclidean ball."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _solvers, _tree
-from mgd_jax._compiling import frozen, stock
-from mgd_jax._tree import Tree, pytree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree, frozen, pytree
+from mgd_jax._core._types import Scalars
+from mgd_jax._numerics import _solvers
 from mgd_jax.domains._base import ConvexSet, check_numbers, slack, spread
 
 
@@ -40,7 +40,6 @@ def _shrink(offset: Tree, metric: Tree, radius: jax.Array) -> Tree:
     return optax.tree.scale(radius, shrunk(multiplier))
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class L2Ball(ConvexSet):
@@ -86,7 +85,7 @@ class L2Ball(ConvexSet):
     def inset(self, x: Tree, margin: jax.Array) -> Tree:
         return L2Ball(self.radius_for(x) - margin, self.center).project(x)
 
-    def locate(self, x: Tree) -> Any:
+    def locate(self, x: Tree) -> Scalars:
         """A unit, and the distance from the center as a multiple of it.
 
         It adds up the squares in two fixed units, which is quicker than finding the largest
@@ -105,7 +104,7 @@ class L2Ball(ConvexSet):
         fits = (square := squares(near)) < jnp.inf
         return jnp.where(fits, near, far), _tree.root(jnp.where(fits, square, squares(far)))
 
-    def place(self, x: Tree, multipliers: Any) -> Tree:
+    def place(self, x: Tree, multipliers: Scalars) -> Tree:
         radius, (unit, distance) = self.radius_for(x), multipliers
         # A step at a time, since any product of these three may underflow.
         direction = optax.tree.scale(
@@ -128,7 +127,7 @@ class L2Ball(ConvexSet):
         y = vectors @ _shrink(offset @ vectors, self.solvable(values), radius)
 
         # Equal eigenvalues have no derivative, so that comes from the conditions of optimality.
-        def newton(guess: Any) -> Any:
+        def newton(guess: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             y, multiplier = guess
             errors = jnp.r_[metric @ (y - offset) + multiplier * y, (y @ y - radius**2) / 2]
             shifted = metric + multiplier * jnp.eye(y.size, dtype=y.dtype)

@@ -1,17 +1,18 @@
 """What users may assume of a domain, and what the library assumes besides."""
 
 import abc
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import is_stock
-from mgd_jax._optimizer import Traits
-from mgd_jax._tree import Tree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._traits import Traits
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import Scalars
 
 
 class Domain(Protocol):
@@ -45,9 +46,9 @@ class ConvexSet(abc.ABC):
     constrains = True
     sums_to_one = False
 
-    def traits(self, *parts: Any) -> Traits:
-        """The traits of an optimizer on this set, which is made of these other parts."""
-        return Traits(self.constrains, is_stock(self, *parts), self)
+    def traits(self, label: str) -> Traits:
+        """The traits of an optimizer whose points stay in this set."""
+        return Traits(label, self, self.constrains)
 
     @abc.abstractmethod
     def contains(self, x: Tree) -> jax.Array:
@@ -78,7 +79,7 @@ class ConvexSet(abc.ABC):
         """The nearest point to `x` around which the set holds a ball of radius `margin`."""
 
     @abc.abstractmethod
-    def place(self, x: Tree, multipliers: Any) -> Tree:
+    def place(self, x: Tree, multipliers: Scalars) -> Tree:
         """The projection of `x`, given what `locate` found for it."""
 
     @abc.abstractmethod
@@ -97,7 +98,7 @@ class ConvexSet(abc.ABC):
         """The part of a gradient that tells points of the set apart."""
         return _tree.centered(gradient) if self.sums_to_one else gradient
 
-    def locate(self, x: Tree) -> Any:
+    def locate(self, x: Tree) -> Scalars:
         """The Lagrange multipliers of the projection of `x`."""
         return None
 
@@ -122,18 +123,18 @@ def require_bounded(domain: ConvexSet, who: str, remedy: str) -> None:
         raise ValueError(f"{who} needs the size of the domain, but {domain} is unbounded. {remedy}")
 
 
-def locate_start(domain: ConvexSet, start: Tree) -> tuple[jax.Array, Any]:
+def locate_start(domain: ConvexSet, start: Tree) -> tuple[jax.Array, Scalars]:
     """The scalars from which `first_point` rebuilds the first point."""
     return domain.contains(start), domain.locate(start)
 
 
-def first_point(domain: ConvexSet, start: Tree, scalars: Any = None) -> Tree:
+def first_point(domain: ConvexSet, start: Tree, scalars: Scalars = None) -> Tree:
     """`start` if it is in the domain, with its exact zeros, or else its projection."""
     inside, multipliers = locate_start(domain, start) if scalars is None else scalars
     return optax.tree.where(inside, start, domain.place(start, multipliers))
 
 
-def normalize_metric(metric: Tree, floor: Any) -> Tree:
+def normalize_metric(metric: Tree, floor: ArrayLike) -> Tree:
     """Scales a diagonal metric to a largest entry of 1 and a least of `floor`."""
     top = _tree.largest(metric)
     return jax.tree.map(lambda m: jnp.maximum(_tree.ratio(m, top, 1), floor), metric)
@@ -151,7 +152,7 @@ def spread(name: str, value: Tree, like: Tree) -> Tree:
     The entries broadcast against the leaves, and have their dtype.
     """
 
-    def fit(part: Any, leaf: jax.Array) -> jax.Array:
+    def fit(part: ArrayLike, leaf: jax.Array) -> jax.Array:
         part = jnp.asarray(part, leaf.dtype)
         return jnp.broadcast_to(part, leaf.shape) if part.ndim else part
 

@@ -1,22 +1,21 @@
 """Boxes, and the whole space as a box with no sides."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import KeyPath
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import frozen, stock
-from mgd_jax._tree import Tree, pytree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree, frozen, pytree
+from mgd_jax._core._types import Scalars
 from mgd_jax.domains import _active_set
 from mgd_jax.domains._base import ConvexSet, check_numbers, slack, spread
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Box(ConvexSet):
@@ -72,7 +71,7 @@ class Box(ConvexSet):
 
         return jax.tree.map(clip, x, *self.sides(x))
 
-    def place(self, x: Tree, multipliers: Any) -> Tree:
+    def place(self, x: Tree, multipliers: Scalars) -> Tree:
         return jax.tree.map(jnp.clip, x, *self.sides(x))
 
     def project_diagonal(self, x: Tree, metric: Tree) -> Tree:
@@ -84,7 +83,6 @@ class Box(ConvexSet):
         return _active_set.minimize(metric, x, ravel_pytree(near)[0], lower, upper)
 
 
-@stock
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Unconstrained(Box):
@@ -94,14 +92,14 @@ class Unconstrained(Box):
     upper: Tree = dataclasses.field(default=np.inf, repr=False)
     constrains = False
 
-    def place(self, x: Tree, multipliers: Any) -> Tree:
+    def place(self, x: Tree, multipliers: Scalars) -> Tree:
         return x
 
 
 def _crossed(lower: Tree, upper: Tree) -> bool:
     """Whether any interval is empty. Bounds apply to whatever lies below their path."""
 
-    def exceeds(low: Any, high: Any, low_path: Any, high_path: Any) -> bool:
+    def exceeds(low: np.ndarray, high: np.ndarray, low_path: KeyPath, high_path: KeyPath) -> bool:
         shared = min(len(low_path), len(high_path))
         if low_path[:shared] != high_path[:shared]:
             return False

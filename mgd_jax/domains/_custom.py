@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import Compiled
-from mgd_jax._tree import Tree
+from mgd_jax._compiling._cache import Compiled
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import Scalars
 from mgd_jax.domains._base import ConvexSet, Domain
 
 _MAX_STEPS = 5_000
@@ -41,7 +42,7 @@ class Custom(ConvexSet):
     def linear_minimizer(self, gradient: Tree) -> Tree:
         return self.domain.linear_minimizer(gradient)
 
-    def place(self, x: Tree, multipliers: Any) -> Tree:
+    def place(self, x: Tree, multipliers: Scalars) -> Tree:
         return _tree.cast_like(self.domain.project(x), x)
 
     def diameter(self, like: Tree) -> jax.Array:

@@ -12,8 +12,9 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from mgd_jax import _solvers, _tree
-from mgd_jax._tree import Tree
+from mgd_jax._core import _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._numerics import _solvers
 from mgd_jax.domains import _active_set
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _solvers, _tree
-from mgd_jax._compiling import frozen, stock
-from mgd_jax._tree import Tree, pytree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree, frozen, pytree
+from mgd_jax._core._types import Scalars
+from mgd_jax._numerics import _solvers
 from mgd_jax.domains import _active_set
 from mgd_jax.domains._base import ConvexSet, normalize_metric, slack
 
@@ -88,7 +88,6 @@ class MassBounded(ConvexSet):
         return normalize_metric(metric, jnp.finfo(_tree.float_dtype(metric)).eps ** 0.6)
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Simplex(MassBounded):
@@ -122,10 +121,10 @@ class Simplex(MassBounded):
         return _lower(optax.tree.scale(mass, shares), -floor)
 
     @jax.jit
-    def locate(self, x: Tree) -> Any:
+    def locate(self, x: Tree) -> Scalars:
         return _threshold(x, _unit_widths(x), 1)
 
-    def place(self, x: Tree, multipliers: Any) -> Tree:
+    def place(self, x: Tree, multipliers: Scalars) -> Tree:
         return _fill(x, multipliers)
 
     @jax.jit
@@ -137,7 +136,6 @@ class Simplex(MassBounded):
         return _active_set.minimize(metric, x, start, 0, jnp.inf, mass=1)
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class L1Ball(MassBounded):
@@ -168,11 +166,11 @@ class L1Ball(MassBounded):
         return L1Ball(self.mass(x) - margin * _tree.size(x) ** 0.5).project(x)
 
     @jax.jit
-    def locate(self, x: Tree) -> Any:
+    def locate(self, x: Tree) -> Scalars:
         sizes, mass = jax.tree.map(jnp.abs, x), self.mass(x)
         return _tree.total(sizes) <= mass, _threshold(sizes, _unit_widths(x), mass)
 
-    def place(self, x: Tree, multipliers: Any) -> Tree:
+    def place(self, x: Tree, multipliers: Scalars) -> Tree:
         inside, threshold = multipliers
         sizes = _fill(jax.tree.map(jnp.abs, x), threshold)
         return signed_unless(inside, x, sizes)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from mgd_jax import _checks
-from mgd_jax._compiling import frozen, is_stock
-from mgd_jax._optimizer import Traits, describe, traits_of
-from mgd_jax.experts._rules import as_transformation
+from mgd_jax._core import _checks
+from mgd_jax._core._optimizer import as_transformation
+from mgd_jax._core._traits import Traits, describe, traits_of
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import AnyArray
 
 _VARYING = (
     "Every array, list and tuple is taken to vary, with an entry for each expert. To give one "
@@ -27,13 +28,11 @@ _VARYING = (
 class Family:
     """One expert for each entry of `values`. See `mgd_jax.family`.
 
-    Without `values` it is a single expert, whose state has no leading axis. `stock` says that the
-    factory and its arguments are; see `_compiling`.
+    Without `values` it is a single expert, whose state has no leading axis.
     """
 
     factory: Callable[..., optax.GradientTransformation]
-    values: Mapping[str, Any]
-    stock: bool
+    values: Mapping[str, AnyArray]
 
     def __len__(self) -> int:
         return next((len(array) for array in self.values.values()), 1)
@@ -45,11 +44,11 @@ class Family:
     def __iter__(self) -> Iterator[optax.GradientTransformation]:
         return (self[index] for index in range(len(self)))
 
-    def _build(self, values: Mapping[str, Any]) -> optax.GradientTransformation:
+    def _build(self, values: Mapping[str, AnyArray]) -> optax.GradientTransformation:
         return as_transformation("What the family's factory made", self.factory(**values))
 
     def _arrays(self, dtype: jnp.dtype) -> dict[str, jax.Array]:
-        def cast(array: Any) -> jax.Array:
+        def cast(array: AnyArray) -> jax.Array:
             floating = jnp.issubdtype(array.dtype, jnp.floating)
             return jnp.asarray(array, dtype if floating else None)
 
@@ -58,18 +57,18 @@ class Family:
     @property
     def traits(self) -> Traits:
         """What is known of every member."""
-        return Traits.of_mixture([traits_of(self[0]), traits_of(self[-1])], self.stock)
+        return Traits.of_master(None, [traits_of(self[0]), traits_of(self[-1])])
 
     def member(self, index: jax.Array, dtype: jnp.dtype) -> optax.GradientTransformation:
         """The expert at a traced index."""
         return self._build({k: v[index] for k, v in self._arrays(dtype).items()})
 
-    def map(self, function: Callable[..., Any], dtype: jnp.dtype, *stacked: Any) -> Any:
+    def map(self, function: Callable[..., Tree], dtype: jnp.dtype, *stacked: Tree) -> Tree:
         """Calls `function(expert, *slices)` for every expert, under one vmap."""
         if not self.values:
             return function(self[0], *stacked)
 
-        def call(values: Mapping[str, jax.Array], *slices: Any) -> Any:
+        def call(values: Mapping[str, jax.Array], *slices: Tree) -> Tree:
             return function(self._build(values), *slices)
 
         try:
@@ -78,18 +77,18 @@ class Family:
             error.add_note(f"This is a family that varies {list(self.values)}. {_VARYING}")
             raise
 
-    def settings(self, index: int) -> dict[str, Any]:
+    def settings(self, index: int) -> dict[str, AnyArray]:
         """The numbers that set one expert apart, for its label."""
         return {k: v[index] for k, v in self.values.items() if v.ndim == 1}
 
     def label(self, index: int) -> str | None:
         """A readable name for one expert, if anything is known of it."""
-        own = getattr(self[index], "label", None)
+        own = traits_of(self[index]).label
         function = self.factory
         while isinstance(function, functools.partial):
             function = function.func
         name = getattr(function, "__name__", "<")
-        tells_apart = len(self) == 1 or own != getattr(self[index - 1], "label", None)
+        tells_apart = len(self) == 1 or own != traits_of(self[index - 1]).label
         if not self.values or (own and tells_apart):
             return own
         return describe("expert" if name[0] == "<" else name, **self.settings(index))
@@ -136,8 +135,7 @@ def family(factory: Callable[..., optax.GradientTransformation], **hyperparamete
             f"are {lengths}. Pass one entry for each expert; for a grid, flatten "
             f"jnp.meshgrid. {_VARYING}"
         )
-    stock = is_stock(factory, *shared.values(), *values.values())
-    made = Family(functools.partial(factory, **shared), values, stock)
+    made = Family(functools.partial(factory, **shared), values)
     tuples = [name for name in values if isinstance(hyperparameters[name], tuple)]
     for index in range(1 if _checks.is_traced(values) else len(made)):
         if "learning_rate" in values:
@@ -153,13 +151,13 @@ def family(factory: Callable[..., optax.GradientTransformation], **hyperparamete
     return made
 
 
-def _varies(value: Any) -> bool:
+def _varies(value: object) -> bool:
     is_record = isinstance(value, tuple) and hasattr(value, "_fields")
     is_array = getattr(value, "ndim", 0) > 0
     return is_array or (isinstance(value, list | tuple | range) and not is_record)
 
 
-def _as_array(name: str, value: Any) -> Any:
+def _as_array(name: str, value: object) -> AnyArray:
     if _checks.is_traced(value):
         return jnp.asarray(value)
     array = np.array(value)
@@ -168,11 +166,11 @@ def _as_array(name: str, value: Any) -> Any:
             f"{name} is {value!r}, but a family varies only numbers. Pass experts that "
             "differ in other ways to the master as a list."
         )
-    return frozen(_checks.fits(name, array))
+    return _checks.fits(name, array)
 
 
 def _single(expert: optax.GradientTransformation) -> Family:
-    return Family(lambda: expert, {}, stock=True)
+    return Family(lambda: expert, {})
 
 
 def _walk(experts: Experts, where: str, name: str | None) -> Iterator[tuple[str | None, Family]]:

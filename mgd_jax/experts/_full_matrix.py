@@ -5,17 +5,14 @@ rounding cannot make Λ⁻¹ indefinite, as it can under Sherman–Morrison.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from mgd_jax import _tree
-from mgd_jax._compiling import Compiled
-from mgd_jax._optimizer import Traits
-from mgd_jax._tree import Tree
+from mgd_jax._core import _tree
+from mgd_jax._core._tree import Tree
 from mgd_jax.domains._base import ConvexSet
 
 MAX_PARAMETERS = 1_000
@@ -30,11 +27,6 @@ def dimension(params: Tree, who: str, remedy: str) -> int:
             f"takes at most {MAX_PARAMETERS}. Use {remedy}."
         )
     return size
-
-
-def compiled(function: Callable[..., Any], traits: Traits) -> Compiled:
-    """`function`, with none of the rounding that accelerators apply to matrix products."""
-    return Compiled(jax.default_matmul_precision("highest")(function), traits.stock)
 
 
 def flatten(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
@@ -72,7 +64,7 @@ def project(
     if not domain.constrains or x.size == 0:
         return x
 
-    def from_outside() -> Any:
+    def from_outside() -> jax.Array:
         root = jnp.linalg.inv(factor / jnp.max(jnp.abs(factor)))
         return domain.project_full(x, root.T @ root, unravel(near))
 

@@ -1,15 +1,15 @@
 """The summary of past gradients that closed forms read."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from mgd_jax import _tree
-from mgd_jax._square_sum import SquareSum
-from mgd_jax._tree import Tree
+from mgd_jax._core import _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._numerics._square_sum import SquareSum
 
 
 class History(NamedTuple):
@@ -37,6 +37,9 @@ class Histories(NamedTuple):
     centered: History
 
 
+Record: TypeAlias = History | Histories
+
+
 def _empty(start: Tree) -> History:
     zeros, norms = (optax.tree.zeros_like(start), SquareSum.zeros(_tree.float_dtype(start)))
     return History(jnp.zeros((), jnp.int32), zeros, zeros, norms, norms)
@@ -61,17 +64,18 @@ class Recorder:
     def __init__(self, centered: Iterable[bool | None]) -> None:
         self._kinds = set(centered) - {None}
 
-    def begin(self, start: Tree) -> History | Histories:
+    def begin(self, start: Tree) -> Record:
         """The record before the first round."""
         return Histories(_empty(start), _empty(start)) if len(self._kinds) > 1 else _empty(start)
 
-    def extend(self, record: History | Histories, gradient: Tree) -> History | Histories:
+    def extend(self, record: Record, gradient: Tree) -> Record:
         """The record after one more gradient."""
         if isinstance(record, Histories):
             return Histories(*map(_extend, record, (gradient, _tree.centered(gradient))))
         return _extend(record, _tree.centered(gradient) if self._kinds == {True} else gradient)
 
 
-def read(record: Any, centered: bool | None = None) -> History:
+def read(record: Record | None, centered: bool | None = None) -> History:
     """The history of that kind."""
+    assert record is not None, "The state is that of a master with no closed form."
     return record[bool(centered)] if isinstance(record, Histories) else record

@@ -1,15 +1,17 @@
 """Diagonal AdaGrad, lazy and agile, projected in its own norm."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from mgd_jax import _tree
-from mgd_jax._compiling import stock
-from mgd_jax._optimizer import describe, rate_at, schedule_clock, tick
-from mgd_jax._tree import Tree
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _tree
+from mgd_jax._core._schedules import rate_at, schedule_clock, tick
+from mgd_jax._core._traits import describe
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import LearningRate, Scalars
 from mgd_jax.domains._base import ConvexSet, Domain, first_point, locate_start
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, Iteration, from_closed_form, from_iteration
@@ -19,7 +21,7 @@ from mgd_jax.experts.mirror_descent import checked_domain, descend
 class LazyAdaGradConstants(NamedTuple):
     """The scalars that lazy AdaGrad works out once."""
 
-    entry: Any
+    entry: Scalars
     default_rate: jax.Array | None
 
 
@@ -40,13 +42,18 @@ def _default_rate(
     return domain.diameter(start) / (2 * _tree.size(start)) ** 0.5
 
 
-def _step(domain: ConvexSet, origin: Tree, rate: Any, slope: Tree, squares: Tree) -> Tree:
+def _rate(
+    given: LearningRate | None, default: jax.Array | None, index: jax.Array | None
+) -> jax.Array:
+    return jnp.asarray(default) if given is None else rate_at(given, index)
+
+
+def _step(domain: ConvexSet, origin: Tree, rate: ArrayLike, slope: Tree, squares: Tree) -> Tree:
     metric = jax.tree.map(_tree.root, squares)
     direction = jax.tree.map(_tree.ratio, slope, metric)
     return domain.project_diagonal(descend(origin, rate, direction), metric)
 
 
-@stock
 def lazy_adagrad(
     domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -76,18 +83,21 @@ def lazy_adagrad(
         default = _default_rate(convex_set, start, learning_rate)
         return first_point(convex_set, start, scalars), LazyAdaGradConstants(scalars, default)
 
-    def evaluate(start: Tree, history: History, constants: Any) -> Tree:
-        given = constants.default_rate if learning_rate is None else learning_rate
+    def evaluate(start: Tree, history: History, constants: LazyAdaGradConstants) -> Tree:
         first = first_point(convex_set, start, constants.entry)
         sums = history.gradient_sum, history.squared_gradient_sum
-        return _step(convex_set, first, rate_at(given, history.rounds - 1), *sums)
+        return _step(
+            convex_set,
+            first,
+            _rate(learning_rate, constants.default_rate, history.rounds - 1),
+            *sums,
+        )
 
     label = describe("lazy_adagrad", learning_rate=learning_rate)
     rule = ClosedForm(prepare, evaluate, convex_set.sums_to_one and learning_rate is None)
-    return from_closed_form(rule, label, convex_set.traits(learning_rate))
+    return from_closed_form(rule, convex_set.traits(label))
 
 
-@stock
 def agile_adagrad(
     domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -118,14 +128,13 @@ def agile_adagrad(
             _default_rate(convex_set, start, learning_rate),
         )
 
-    def step(gradient: Tree, state: Any, **extra_args: Any) -> AgileAdaGradState:
-        given = state.default_rate if learning_rate is None else learning_rate
+    def step(gradient: Tree, state: AgileAdaGradState, **extra_args: object) -> AgileAdaGradState:
         gradient = convex_set.tangent(gradient) if learning_rate is None else gradient
         squares = jax.tree.map(lambda s, g: s + g * g, state.squared_gradient_sum, gradient)
-        rate = rate_at(given, state.rounds)
+        rate = _rate(learning_rate, state.default_rate, state.rounds)
         point = _step(convex_set, state.point, rate, gradient, squares)
         rounds = tick(state.rounds)
         return AgileAdaGradState(point, rounds, squares, state.default_rate)
 
     label = describe("agile_adagrad", learning_rate=learning_rate)
-    return from_iteration(Iteration(begin, step), label, convex_set.traits(learning_rate))
+    return from_iteration(Iteration(begin, step), convex_set.traits(label))

@@ -1,15 +1,14 @@
 """A user's own closed form as an expert."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from mgd_jax import _tree
-from mgd_jax._optimizer import Traits
-from mgd_jax._tree import Tree
+from mgd_jax._core import _tree
+from mgd_jax._core._traits import Traits
+from mgd_jax._core._tree import Tree
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, from_closed_form
 
@@ -35,7 +34,7 @@ def closed_form(upsilon: Callable[[Tree, History], Tree]) -> optax.GradientTrans
             f"upsilon is {upsilon!r}. Pass a function upsilon(start, history) -> point."
         )
 
-    def evaluate(start: Tree, history: History, constants: Any) -> Tree:
+    def evaluate(start: Tree, history: History, constants: None) -> Tree:
         point = upsilon(start, history)
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (point, start)]
         if shapes[0] != shapes[1]:
@@ -47,4 +46,4 @@ def closed_form(upsilon: Callable[[Tree, History], Tree]) -> optax.GradientTrans
 
     name = getattr(upsilon, "__name__", "<")
     label = "closed_form" if name.startswith("<") else f"closed_form({name})"
-    return from_closed_form(ClosedForm(lambda start: (start, None), evaluate), label, Traits())
+    return from_closed_form(ClosedForm(lambda start: (start, None), evaluate), Traits(label))

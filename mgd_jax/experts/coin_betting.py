@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import is_stock, stock
-from mgd_jax._optimizer import Traits, describe
-from mgd_jax._square_sum import SquareSum, within_growth
-from mgd_jax._tree import Tree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._traits import Traits, describe
+from mgd_jax._core._tree import Tree
+from mgd_jax._numerics._square_sum import SquareSum, within_growth
 from mgd_jax.experts._rules import Iteration, from_iteration
 
 _MOST_GROWTH = 2  # Of the unit in a round. One outlier would otherwise wipe out θ.
@@ -34,7 +33,6 @@ class CoinBettingState(NamedTuple):
     gradient_norms: SquareSum | None
 
 
-@stock
 def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTransformationExtraArgs:
     """Bets a share of its wealth on the direction θ = −Σg, with no learning rate.
 
@@ -63,7 +61,7 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
         norms = SquareSum.zeros(one.dtype) if gradient_bound is None else None
         return CoinBettingState(start, start, optax.tree.zeros_like(start), one, one, norms)
 
-    def step(gradient: Tree, state: Any, **extra_args: Any) -> CoinBettingState:
+    def step(gradient: Tree, state: Any, **extra_args: object) -> CoinBettingState:
         size, norms = _tree.norm(gradient), state.gradient_norms
         # From θ and not from the point, in which a far start would round the bet away.
         bet = optax.tree.scale(1 / state.divisor, state.downhill)
@@ -88,4 +86,4 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
         return CoinBettingState(point, state.start, downhill, wealth, divisor, norms)
 
     label = describe("coin_betting", gradient_bound=gradient_bound)
-    return from_iteration(Iteration(begin, step), label, Traits(stock=is_stock(gradient_bound)))
+    return from_iteration(Iteration(begin, step), Traits(label))

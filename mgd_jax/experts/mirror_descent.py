@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import stock
-from mgd_jax._optimizer import describe, rate_at, schedule_clock, tick
-from mgd_jax._square_sum import SquareSum
-from mgd_jax._tree import Tree
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._schedules import rate_at, schedule_clock, tick
+from mgd_jax._core._traits import describe
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import LearningRate, Scalars
+from mgd_jax._numerics._square_sum import SquareSum
 from mgd_jax.domains._base import ConvexSet, Domain, first_point, locate_start, require_bounded
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.experts._history import History
@@ -28,7 +29,7 @@ class LazyOMDConstants(NamedTuple):
     It is unset only in states of format 1, whose `level` may understate that.
     """
 
-    entry: Any
+    entry: Scalars
     floor: jax.Array
     even: jax.Array
     level: jax.Array
@@ -64,13 +65,12 @@ def _checked(
     return mirror_map, convex_set
 
 
-def descend(origin: Tree, rate: Any, direction: Tree) -> Tree:
+def descend(origin: Tree, rate: ArrayLike, direction: Tree) -> Tree:
     """origin − rate·direction, in the dtype of `origin`."""
     rate = jnp.asarray(rate, _tree.float_dtype(origin))
     return jax.tree.map(lambda x, d: x - rate * d, origin, direction)
 
 
-@stock
 def lazy_omd(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -119,10 +119,14 @@ def lazy_omd(
         anchor = phi.rebuilt_anchor(first, constants.floor, _tree.size(start), largest)
         return descend(anchor, rate, history.gradient_sum)
 
-    def solve(start: Tree, history: History, constants: Any, *guess: Any) -> tuple[Any]:
+    def solve(
+        start: Tree, history: History, constants: LazyOMDConstants, *guess: Scalars
+    ) -> tuple[Scalars]:
         return (phi.locate(dual_point(start, history, constants), convex_set, *guess),)
 
-    def evaluate(start: Tree, history: History, constants: Any, *solved: Any) -> Tree:
+    def evaluate(
+        start: Tree, history: History, constants: LazyOMDConstants, *solved: Scalars
+    ) -> Tree:
         theta = dual_point(start, history, constants)
         return phi.place(theta, convex_set, *solved) if solved else phi.to_primal(theta, convex_set)
 
@@ -131,7 +135,7 @@ def lazy_omd(
         None if convex_set.sums_to_one and learning_rate is not None else convex_set.sums_to_one
     )
     return from_closed_form(
-        ClosedForm(prepare, evaluate, centered, solve), label, convex_set.traits(phi, learning_rate)
+        ClosedForm(prepare, evaluate, centered, solve), convex_set.traits(label)
     )
 
 
@@ -175,17 +179,16 @@ class Agile:
 
 def _agile(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None
-) -> Iteration:
+) -> Iteration[AgileOMDState]:
     agile = Agile(regularizer, domain, learning_rate)
 
-    def step(gradient: Tree, state: Any, **extra_args: Any) -> AgileOMDState:
+    def step(gradient: Tree, state: AgileOMDState, **extra_args: object) -> AgileOMDState:
         gradient = agile.heeded(gradient)
         return agile.move(state, gradient, gradient)
 
     return Iteration(agile.begin, step)
 
 
-@stock
 def agile_omd(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -213,10 +216,9 @@ def agile_omd(
     """
     rule = _agile(regularizer, domain, learning_rate)
     label = describe("agile_omd", as_mirror_map(regularizer).label, learning_rate=learning_rate)
-    return from_iteration(rule, label, as_convex_set(domain).traits(regularizer, learning_rate))
+    return from_iteration(rule, as_convex_set(domain).traits(label))
 
 
-@stock
 def ogd(
     domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -242,12 +244,11 @@ def ogd(
     """
     rule = _agile(Quadratic(), domain, learning_rate)
     label = describe("ogd", learning_rate=learning_rate)
-    return from_iteration(rule, label, as_convex_set(domain).traits(learning_rate))
+    return from_iteration(rule, as_convex_set(domain).traits(label))
 
 
-@stock
-def scaled_ogd(domain: Domain, stride: Any) -> optax.GradientTransformationExtraArgs:
+def scaled_ogd(domain: Domain, stride: jax.Array) -> optax.GradientTransformationExtraArgs:
     """`ogd` at the rate stride/√Σ‖g‖²."""
     plain = _agile(Quadratic(), domain, None)
     rule = plain._replace(begin=lambda start: plain.begin(start)._replace(stride=stride))
-    return from_iteration(rule, "ogd", as_convex_set(domain).traits(stride))
+    return from_iteration(rule, as_convex_set(domain).traits("ogd"))

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import stock
-from mgd_jax._optimizer import describe, rate_at, schedule_clock, tick
-from mgd_jax._tree import Tree
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._schedules import rate_at, schedule_clock, tick
+from mgd_jax._core._traits import describe
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import LearningRate
+from mgd_jax._numerics._precision import precise
 from mgd_jax.domains._base import Domain, first_point, require_bounded
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.experts import _full_matrix
@@ -28,7 +29,6 @@ class ONSState(NamedTuple):
     diameter: jax.Array
 
 
-@stock
 def ons(
     domain: Domain, learning_rate: LearningRate | None = None, *, epsilon: ArrayLike | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -97,8 +97,7 @@ def ons(
             rounds=tick(state.rounds),
         )
 
-    traits = convex_set.traits(learning_rate, epsilon)
-    compiled = _full_matrix.compiled(step, traits)
-    rule = Iteration(begin, lambda gradient, state, **_: compiled(gradient, state))
+    exact = precise(step)
+    rule = Iteration(begin, lambda gradient, state, **_: exact(gradient, state))
     label = describe("ons", learning_rate=learning_rate, epsilon=epsilon)
-    return from_iteration(rule, label, traits)
+    return from_iteration(rule, convex_set.traits(label))

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import stock
-from mgd_jax._optimizer import describe
-from mgd_jax._square_sum import SquareSum
-from mgd_jax._tree import Tree
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._traits import describe
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import LearningRate
+from mgd_jax._numerics._square_sum import SquareSum
 from mgd_jax.domains._base import Domain
 from mgd_jax.experts._rules import Iteration, from_iteration
 from mgd_jax.experts.mirror_descent import Agile
@@ -30,7 +29,6 @@ class OptimisticOMDState(NamedTuple):
     hint: Tree
 
 
-@stock
 def optimistic_omd(
     regularizer: Regularizer, domain: Domain, learning_rate: LearningRate | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -66,7 +64,9 @@ def optimistic_omd(
             state = state._replace(stride=state.stride * widening)
         return OptimisticOMDState(*state, optax.tree.zeros_like(start))
 
-    def step(gradient: Tree, state: Any, hint: Tree = None, **extra_args: Any) -> Any:
+    def step(
+        gradient: Tree, state: Any, hint: Tree = None, **extra_args: object
+    ) -> OptimisticOMDState:
         if hint is not None:
             _checks.shaped_like("hint", hint, gradient)
         hint = gradient if hint is None else _tree.cast_like(hint, gradient)
@@ -81,5 +81,4 @@ def optimistic_omd(
         return OptimisticOMDState(*agile.move(state, direction, error), hint)
 
     label = describe("optimistic_omd", agile.phi.label, learning_rate=learning_rate)
-    traits = agile.domain.traits(regularizer, learning_rate)
-    return from_iteration(Iteration(begin, step), label, traits)
+    return from_iteration(Iteration(begin, step), agile.domain.traits(label))

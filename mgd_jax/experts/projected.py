@@ -2,9 +2,12 @@
 
 import optax
 
+from mgd_jax._core._optimizer import as_transformation
+from mgd_jax._core._traits import traits_of
 from mgd_jax.domains._base import Domain
 from mgd_jax.domains._custom import as_convex_set
-from mgd_jax.experts._rules import as_transformation, from_iteration, tracked
+from mgd_jax.experts._rules import from_iteration
+from mgd_jax.experts._tracked import tracked
 
 
 def projected(
@@ -27,6 +30,6 @@ def projected(
     optimizer = as_transformation("optimizer", optimizer)
     convex_set = as_convex_set(domain)
     rule = tracked(optimizer, convex_set.project)
-    inner = getattr(optimizer, "label", None)
+    inner = traits_of(optimizer).label
     label = f"projected({inner})" if inner else "projected"
-    return from_iteration(rule, label, convex_set.traits(optimizer))
+    return from_iteration(rule, convex_set.traits(label))

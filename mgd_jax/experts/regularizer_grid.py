@@ -7,8 +7,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax._compiling import stock
-from mgd_jax._types import LearningRate, Values
+from mgd_jax._core._types import LearningRate, Values
 from mgd_jax.domains._base import Domain
 from mgd_jax.domains._simplex import Simplex
 from mgd_jax.experts._family import Family, family
@@ -38,7 +37,6 @@ def regularizer_grid(
     if betas is None:
         betas = 2.0 ** (np.arange(-5, 3) if on_simplex else np.arange(-4, 4))
 
-    @stock  # The members say whether the domain and the rate are.
     def lazy_hypentropy(beta: ArrayLike) -> optax.GradientTransformation:
         return lazy_omd(hypentropy(beta), domain, learning_rate)
 

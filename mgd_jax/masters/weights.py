@@ -1,15 +1,13 @@
 """Reads a master's weights out of any optax state."""
 
-from typing import Any
-
 import jax
 import optax
 
 
-def find(state: Any, field: str, wanted: str) -> Any:
+def find(state: optax.OptState, field: str, wanted: str) -> optax.OptState:
     """The one outermost part of `state` that has `field`."""
 
-    def matches(node: Any) -> bool:
+    def matches(node: object) -> bool:
         return isinstance(node, tuple) and hasattr(type(node), field)
 
     found = [node for node in jax.tree.leaves(state, is_leaf=matches) if matches(node)]
@@ -26,7 +24,7 @@ def find(state: Any, field: str, wanted: str) -> Any:
     return found[0]
 
 
-def unwrap(leaf: Any) -> jax.Array:
+def unwrap(leaf: object) -> jax.Array:
     """The array in a field, which Flax NNX keeps inside a Variable."""
     return jax.tree.leaves(leaf)[0]
 

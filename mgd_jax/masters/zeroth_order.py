@@ -3,26 +3,38 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._optimizer import Optimizer, rate_at, traits_of
-from mgd_jax._optimizer import optimizer as as_optimizer
-from mgd_jax._tree import Tree
-from mgd_jax._types import KeyLike, LearningRate
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._optimizer import as_transformation
+from mgd_jax._core._optimizer import optimizer as as_optimizer
+from mgd_jax._core._schedules import rate_at
+from mgd_jax._core._traits import Need, Optimizer, traits_of
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import ExtraArgs, KeyLike, LearningRate
+from mgd_jax._numerics import _draws
 from mgd_jax.domains import unconstrained
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._custom import Custom, as_convex_set
-from mgd_jax.experts._rules import Query, as_transformation, refuse_line_search
-from mgd_jax.masters import _weighing
 
 # Not a Python int, which `optax.inject_hyperparams` would trace.
 _TWO = np.int32(2)
+
+
+class Query(NamedTuple):
+    """How a point that is played for its loss alone differs from its optimizer's own.
+
+    `baseline` is the usual loss, or None if the loss is taken as it is.
+    """
+
+    offset: Tree
+    baseline: jax.Array | None
 
 
 class ZerothOrderState(NamedTuple):
@@ -33,6 +45,11 @@ class ZerothOrderState(NamedTuple):
     key_data: jax.Array
     rounds: jax.Array
     query: Query | None
+
+    def needs(self, inner: Need) -> Need:
+        """Loss values, from which it makes the gradients for all inside it."""
+        own = Need.VALUES if self.query is None else Need.VALUES | Need.OWN_VALUE
+        return inner & ~Need.GRADIENT | own
 
 
 def _direction(key: jax.Array, like: Tree, domain: ConvexSet) -> Tree:
@@ -56,10 +73,10 @@ def _domain_for(inner: optax.GradientTransformation, domain: Domain | None) -> C
             "domain is None, and the optimizer's experts have different domains. Pass the one that "
             "the queries must stay in, or domains.unconstrained()."
         )
-    return traits.domain or unconstrained()
+    return cast(ConvexSet, traits.domain or unconstrained())
 
 
-def _check_radius(radius: Any, domain: ConvexSet, start: Tree) -> None:
+def _check_radius(radius: LearningRate | None, domain: ConvexSet, start: Tree) -> None:
     if radius is None or isinstance(domain, Custom):
         return
     with jax.ensure_compile_time_eval():
@@ -68,7 +85,7 @@ def _check_radius(radius: Any, domain: ConvexSet, start: Tree) -> None:
     if (
         jax.tree.leaves(start)
         and not _checks.is_traced((radius, room))
-        and float(radius) >= float(room)
+        and np.asarray(radius) >= float(room)
     ):
         raise ValueError(
             f"radius is {radius}, but the largest ball in the domain has radius "
@@ -76,7 +93,9 @@ def _check_radius(radius: Any, domain: ConvexSet, start: Tree) -> None:
         )
 
 
-def _radius(radius: Any, points: int, domain: ConvexSet, center: Tree, rounds: Any) -> jax.Array:
+def _radius(
+    radius: LearningRate | None, points: int, domain: ConvexSet, center: Tree, rounds: jax.Array
+) -> jax.Array:
     """δ for the round with this index. One that does not fit in the domain is NaN."""
     room = domain.inradius(center)
     if radius is not None:
@@ -89,7 +108,7 @@ def _radius(radius: Any, points: int, domain: ConvexSet, center: Tree, rounds: A
     return jnp.maximum(part * jnp.where(room < jnp.inf, room, 1), resolved)
 
 
-def _feedback(name: str, points: int, extra_args: dict[str, Any]) -> Any:
+def _feedback(name: str, points: int, extra_args: ExtraArgs) -> Any:
     if extra_args.get(name) is None:
         raise TypeError(
             f"zeroth_order with points={points} needs {name}, and ignores the gradient. Call "
@@ -98,7 +117,7 @@ def _feedback(name: str, points: int, extra_args: dict[str, Any]) -> Any:
     return extra_args[name]
 
 
-def _one_number(name: str, value: Any, like: Tree) -> jax.Array:
+def _one_number(name: str, value: ArrayLike, like: Tree) -> jax.Array:
     if np.shape(value) != ():
         raise ValueError(
             f"{name} gives a loss of shape {np.shape(value)}. Reduce it to one number, as with "
@@ -107,7 +126,9 @@ def _one_number(name: str, value: Any, like: Tree) -> jax.Array:
     return jnp.asarray(value, _tree.float_dtype(like))
 
 
-def _with_arguments(function: Callable[..., Any], extra_args: dict[str, Any]) -> Any:
+def _with_arguments(
+    function: Callable[..., ArrayLike], extra_args: ExtraArgs
+) -> Callable[..., ArrayLike]:
     """`function` with the extra arguments that it names bound, as optax's line searches do."""
     try:
         names = list(inspect.signature(function).parameters)[1:]
@@ -161,19 +182,24 @@ def zeroth_order(
     _checks.number("points", count, "1 or 2", lambda value: value <= 2)
     if not callable(radius):
         _checks.positive("radius", radius, optional=True)
-    traits = convex_set.traits(radius, first_key)
-    traits = traits._replace(stock=traits.stock and traits_of(inner).stock)
+    traits = convex_set.traits("zeroth_order")
     inner = optax.with_extra_args_support(inner)
 
     def begin(start: Tree) -> ZerothOrderState:
         _check_radius(radius, convex_set, start)
         state, baseline = inner.init(start), jnp.zeros((), _tree.float_dtype(start))
-        refuse_line_search(state)
+        traits_of(inner, state).require_any_point()
         query = Query(optax.tree.zeros_like(start), baseline if radius is None else None)
         key_data = jax.random.key_data(first_key)
         return ZerothOrderState(start, state, key_data, jnp.int32(0), query if count == 1 else None)
 
-    def descend(slope: Any, direction: Tree, center: Tree, state: Any, extra_args: Any) -> Any:
+    def descend(
+        slope: jax.Array,
+        direction: Tree,
+        center: Tree,
+        state: ZerothOrderState,
+        extra_args: ExtraArgs,
+    ) -> tuple[ZerothOrderState, jax.Array]:
         """The next center with its δ, and the optimizer's next state."""
         dimension = _tree.size(center) - convex_set.sums_to_one
         estimate = optax.tree.scale(
@@ -189,9 +215,11 @@ def zeroth_order(
         center = convex_set.inset(center, delta)
         return state._replace(center=center, optimizer_state=inner_state, rounds=rounds), delta
 
-    def by_two(_: Tree, state: Any, point: Tree, **extra_args: Any) -> tuple[Tree, Any]:
+    def by_two(
+        _: Tree, state: ZerothOrderState, point: Tree, **extra_args: object
+    ) -> tuple[Tree, ZerothOrderState]:
         loss = _with_arguments(_feedback("value_fn", count, extra_args), extra_args)
-        key_data, draw_key = _weighing.split(state.key_data, first_key, 1)
+        key_data, draw_key = _draws.split(state.key_data, first_key, 1)
         direction = _direction(draw_key, point, convex_set)
         delta = _radius(radius, count, convex_set, point, state.rounds)
         center = convex_set.inset(point, delta)
@@ -200,8 +228,10 @@ def zeroth_order(
         state = descend((ahead - behind) / (2 * delta), direction, center, state, extra_args)[0]
         return state.center, state._replace(key_data=key_data)
 
-    def by_one(_: Tree, state: Any, point: Tree, **extra_args: Any) -> tuple[Tree, Any]:
-        offset, baseline = state.query
+    def by_one(
+        _: Tree, state: ZerothOrderState, point: Tree, **extra_args: object
+    ) -> tuple[Tree, ZerothOrderState]:
+        offset, baseline = cast(Query, state.query)
         value = _one_number("value", _feedback("value", count, extra_args), point)
         excess = value if baseline is None else value - baseline
         if baseline is not None:
@@ -211,7 +241,7 @@ def zeroth_order(
         direction = optax.tree.scale(_tree.ratio(1, delta), offset)
         center = optax.tree.add(state.center, optax.tree.sub(point, proposed(state, point)))
         state, delta = descend(_tree.ratio(excess, delta), direction, center, state, extra_args)
-        key_data, draw_key = _weighing.split(state.key_data, first_key, 1)
+        key_data, draw_key = _draws.split(state.key_data, first_key, 1)
         offset = optax.tree.scale(delta, _direction(draw_key, point, convex_set))
         state = state._replace(key_data=key_data, query=Query(offset, baseline))
         return proposed(state, point), state
@@ -223,15 +253,15 @@ def zeroth_order(
         return optax.tree.where(state.rounds == 0, state.center, query)
 
     advance = by_one if count == 1 else by_two
-    plain = as_optimizer(begin, advance, "zeroth_order", traits, proposed=proposed, shows_nan=True)
+    plain = as_optimizer(begin, advance, traits, proposed=proposed, shows_nan=True)
 
-    def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
+    def update(
+        updates: Tree, state: ZerothOrderState, params: Tree = None, **extra_args: object
+    ) -> tuple[Tree, ZerothOrderState]:
         if params is None and updates is None:
             updates = state.center  # So that the error names the params.
         elif updates is None:
             updates = params
         return plain.update(updates, state, params, **extra_args)
 
-    made = Optimizer(plain.init, update)
-    made.label, made.traits = plain.label, traits
-    return made
+    return Optimizer(plain.init, update).telling(traits)

@@ -1,7 +1,7 @@
 """What the bandit learners share: their input, and the estimates of the losses."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,21 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import is_stock
-from mgd_jax._types import Values
-from mgd_jax.meta._base import BanditLearner, Stock, as_array, as_mask, checked_init, in_units
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import KeyLike, Values
+from mgd_jax.meta._base import (
+    BanditLearner,
+    BuiltIn,
+    State,
+    as_array,
+    as_mask,
+    checked_init,
+    in_units,
+)
 
 
-class StockBanditLearner(BanditLearner, Stock):
-    """A bandit learner of this package.
-
-    Attributes:
-        stays: `fmgd` is to change its arm as seldom as the weights allow.
-    """
-
-    stays: bool = False
+class BuiltInBanditLearner(BanditLearner, BuiltIn):
+    """A bandit learner of this package."""
 
 
 class Feedback(NamedTuple):
@@ -42,7 +43,7 @@ class Feedback(NamedTuple):
     observed: jax.Array
     chance: jax.Array
     alive: jax.Array
-    key: Any
+    key: KeyLike | None
     looked: jax.Array
     contrasts: jax.Array
 
@@ -51,7 +52,7 @@ class Feedback(NamedTuple):
         return _tree.ratio(self.losses, self.chance)
 
 
-def _checked_arms(arms: Any, losses: jax.Array, size: int) -> jax.Array:
+def _checked_arms(arms: Values | None, losses: jax.Array, size: int) -> jax.Array:
     if arms is None:
         raise TypeError(
             "A bandit learner needs arms, but got None. Call update(losses, state, "
@@ -60,7 +61,7 @@ def _checked_arms(arms: Any, losses: jax.Array, size: int) -> jax.Array:
     array = jnp.atleast_1d(as_array(arms))
     valid = array.shape == losses.shape == (array.size,) and array.dtype.kind in "iu"
     if valid and not _checks.is_traced(arms):
-        valid = len(set(np.ravel(arms).tolist()) & set(range(size))) == array.size
+        valid = len(set(np.ravel(np.asarray(arms)).tolist()) & set(range(size))) == array.size
     if not valid:
         raise ValueError(
             f"arms is {arms}, for losses of shape {losses.shape}. Pass one distinct "
@@ -70,10 +71,10 @@ def _checked_arms(arms: Any, losses: jax.Array, size: int) -> jax.Array:
 
 
 def bandit(
-    begin: Callable[[jax.Array], Any],
-    learn: Callable[[Feedback, Any], Any],
-    usual_loss: Callable[[Any], jax.Array],
-    *hyperparameters: Any,
+    begin: Callable[[jax.Array], State],
+    learn: Callable[[Feedback, State], State],
+    usual_loss: Callable[[State], jax.Array],
+    *,
     loss_bound: ArrayLike | None = None,
     stays: bool = False,
 ) -> BanditLearner:
@@ -83,7 +84,12 @@ def bandit(
     """
 
     def hear(
-        losses: jax.Array, weights: jax.Array, alive: Any, arms: jax.Array, key: Any, baseline: Any
+        losses: jax.Array,
+        weights: jax.Array,
+        alive: jax.Array,
+        arms: jax.Array,
+        key: KeyLike | None,
+        baseline: ArrayLike,
     ) -> Feedback:
         losses, size = losses.astype(weights.dtype), weights.size
         losses = losses - baseline if loss_bound is None else in_units(losses, loss_bound) + 0.5
@@ -102,21 +108,23 @@ def bandit(
             contrasts=_tree.ratio(jnp.where(observed, seen - losses[0], 0), others),
         )
 
-    def advance(losses: jax.Array, state: Any, alive: Any, **heard: Any) -> tuple[jax.Array, Any]:
+    def advance(
+        losses: jax.Array, state: State, alive: jax.Array, **heard: jax.Array
+    ) -> tuple[jax.Array, State]:
         losses = jnp.where(jnp.isfinite(losses), losses, heard["baseline"])
         state = _tree.cast_like(learn(hear(losses, state.weights, alive, **heard), state), state)
         return state.weights, state
 
     def update(
         losses: Values,
-        state: Any,
+        state: State,
         *,
-        arms: Any = None,
-        key: Any = None,
+        arms: Values | None = None,
+        key: KeyLike | None = None,
         baseline: ArrayLike = 0,
-        alive: Any = None,
-        **unknown: Any,
-    ) -> tuple[jax.Array, Any]:
+        alive: Values | None = None,
+        **unknown: object,
+    ) -> tuple[jax.Array, State]:
         if unknown.get("awake") is not None:
             raise TypeError(
                 "awake was passed to a bandit learner, whose weights must be the law of the next "
@@ -137,7 +145,6 @@ def bandit(
         state = optax.tree.where(jnp.any(living & (state.prior > 0)), learned, state)
         return state.weights, state
 
-    made = StockBanditLearner(checked_init(begin), update)
-    made.advance, made.relative = advance, loss_bound is None
-    made.fixed, made.stays = is_stock(loss_bound, *hyperparameters), stays
+    made = BuiltInBanditLearner(checked_init(begin), update)
+    made.advance, made.relative, made.stays = advance, loss_bound is None, stays
     return made

@@ -1,16 +1,15 @@
 """The meta-learners' interface, and the input handling that they share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._types import Values
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import MetaState, Values
 
 
 class MetaLearner(NamedTuple):
@@ -19,13 +18,13 @@ class MetaLearner(NamedTuple):
     Attributes:
         init: `init(prior) -> state`. The prior is the first weights.
         update: `update(losses, state, **keywords) -> (weights, state)`. It ignores
-            keywords that it does not know. The stock learners know `awake`, each expert's
+            keywords that it does not know. The built-in learners know `awake`, each expert's
             confidence from 0 to 1 in the round just played, and `alive`, a mask of the experts
             that are not asleep and may get weight.
     """
 
-    init: Callable[[Values], optax.OptState]
-    update: Callable[..., tuple[jax.Array, optax.OptState]]
+    init: Callable[[Values], MetaState]
+    update: Callable[..., tuple[jax.Array, MetaState]]
 
 
 class BanditLearner(MetaLearner):
@@ -37,34 +36,47 @@ class BanditLearner(MetaLearner):
     """
 
 
-class Stock:
+class _HasWeights(Protocol):
+    """The state of a built-in learner, which is a NamedTuple with at least these fields."""
+
+    @property
+    def weights(self) -> jax.Array: ...
+    @property
+    def prior(self) -> jax.Array: ...
+    def _replace(self, *, weights: jax.Array = ..., prior: jax.Array = ...) -> Self: ...
+
+
+State = TypeVar("State", bound=_HasWeights)
+
+
+class BuiltIn:
     """What a master may assume of this package's learners.
 
     Attributes:
         advance: A cheaper `update(losses, state, alive, **keywords)`, for a caller whose living
             experts have finite losses and whose dead ones never return.
-        fixed: It has no schedule, nor anything else of a user's that could change.
         relative: Adding a number to every loss and to the baseline changes nothing.
+        stays: `fmgd` is to change its arm as seldom as the weights allow.
     """
 
-    advance: Callable[..., tuple[jax.Array, Any]] | None = None
-    fixed: bool = False
+    advance: Callable[..., tuple[jax.Array, MetaState]] | None = None
     relative: bool = False
+    stays: bool = False
 
 
-def as_prior(prior: Any) -> jax.Array:
+def as_prior(prior: Values) -> jax.Array:
     """Checks a prior, and scales it to sum to 1."""
     _checks.prior(prior)
-    prior = _tree.widen(as_array(prior))
-    return prior / jnp.sum(prior)
+    weights = _tree.widen(as_array(prior))
+    return weights / jnp.sum(weights)
 
 
-def as_array(values: Any) -> jax.Array:
+def as_array(values: Values) -> jax.Array:
     """A list, a series or an array as a JAX array. Of a copy, JAX recalls no dtype from x64."""
     return jnp.asarray(values if _checks.is_traced(values) else np.array(values))
 
 
-def for_each_expert(name: str, values: Any, weights: jax.Array) -> jax.Array:
+def for_each_expert(name: str, values: Values, weights: jax.Array) -> jax.Array:
     """Checks that there is one of `values` for each expert."""
     array = as_array(values)
     if array.shape != weights.shape:
@@ -76,14 +88,14 @@ def for_each_expert(name: str, values: Any, weights: jax.Array) -> jax.Array:
     return array
 
 
-def as_mask(alive: Any, weights: jax.Array) -> jax.Array:
+def as_mask(alive: Values | None, weights: jax.Array) -> jax.Array:
     """`alive` as an array. By default, everyone is."""
     if alive is None:
         return jnp.ones(weights.shape, bool)
     return jnp.broadcast_to(as_array(alive).astype(bool), weights.shape)
 
 
-def checked_init(begin: Callable[[jax.Array], Any]) -> Callable[[Any], Any]:
+def checked_init(begin: Callable[[jax.Array], State]) -> Callable[[Values], State]:
     """An `init` that checks the prior and passes it to `begin`."""
     return lambda prior: _tree.fresh(begin(as_prior(prior)))
 

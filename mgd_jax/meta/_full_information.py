@@ -6,19 +6,19 @@ those awake. That is an ordinary round in which it lost a·ℓ + (1 − a)·⟨p
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import is_stock
-from mgd_jax._types import Values
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import AnyArray, MetaState, Values
 from mgd_jax.meta._base import (
+    BuiltIn,
     MetaLearner,
-    Stock,
+    State,
     as_array,
     as_mask,
     checked_init,
@@ -27,7 +27,7 @@ from mgd_jax.meta._base import (
 )
 
 
-class StockLearner(MetaLearner, Stock):
+class BuiltInLearner(MetaLearner, BuiltIn):
     """A full-information learner of this package.
 
     Attributes:
@@ -36,8 +36,8 @@ class StockLearner(MetaLearner, Stock):
             of prior 0 still follows the rounds as a sleeper, so this lets it join.
     """
 
-    learn: Callable[["Round", Any], Any]
-    reweigh: Callable[[Any, jax.Array], Any]
+    learn: Callable[["Round", MetaState], MetaState]
+    reweigh: Callable[[MetaState, jax.Array], MetaState]
 
 
 class Round(NamedTuple):
@@ -56,7 +56,7 @@ class Round(NamedTuple):
     asleep: jax.Array | None = None
 
 
-def _confidence(awake: Any, weights: jax.Array) -> jax.Array:
+def _confidence(awake: Values, weights: jax.Array) -> jax.Array:
     """Checks `awake`. A traced value out of range becomes NaN, so that it is seen."""
     array = for_each_expert("awake", awake, weights).astype(weights.dtype)
     if not _checks.is_traced(awake):
@@ -69,7 +69,7 @@ def _confidence(awake: Any, weights: jax.Array) -> jax.Array:
     return jnp.where((array < 0) | (array > 1), jnp.nan, array)
 
 
-def among(weights: jax.Array, confidence: jax.Array, nobody: float) -> jax.Array:
+def among(weights: jax.Array, confidence: AnyArray, nobody: float) -> jax.Array:
     """p ∝ confidence·weights, or failing that p ∝ confidence, or failing that `nobody`."""
     kept = weights * confidence
     evenly = _tree.ratio(confidence, jnp.sum(confidence, axis=-1, keepdims=True), nobody)
@@ -95,11 +95,11 @@ def among_awake(weights: Values, awake: Values) -> jax.Array:
 
 
 def full_information(
-    begin: Callable[[jax.Array], Any],
-    learn: Callable[[Round, Any], Any],
-    *hyperparameters: Any,
+    begin: Callable[[jax.Array], State],
+    learn: Callable[[Round, State], State],
+    *,
     forgives: bool = False,
-    reweigh: Callable[[Any, jax.Array], Any] | None = None,
+    reweigh: Callable[[State, jax.Array], State] | None = None,
 ) -> MetaLearner:
     """Wraps `begin(prior)` and `learn(round, state)`, which return `weights`, `prior` and more.
 
@@ -107,19 +107,24 @@ def full_information(
     weights move even in a round without regrets passes its own `reweigh`.
     """
 
-    def after_idle_round(state: Any, alive: jax.Array) -> Any:
+    def after_idle_round(state: State, alive: jax.Array) -> State:
         idle = jnp.zeros_like(state.weights)
         return state._replace(weights=learn(Round(idle, idle, alive), state).weights)
 
-    def advance(losses: jax.Array, state: Any, alive: jax.Array) -> tuple[jax.Array, Any]:
+    def advance(losses: jax.Array, state: State, alive: jax.Array) -> tuple[jax.Array, State]:
         losses = jnp.where(alive, losses.astype(state.weights.dtype), 0)
         heard = Round(losses, instant_regrets(losses, state.weights), alive)
         state = _tree.cast_like(learn(heard, state), state)
         return state.weights, state
 
     def update(
-        losses: Values, state: Any, *, alive: Any = None, awake: Any = None, **unknown: Any
-    ) -> tuple[jax.Array, Any]:
+        losses: Values,
+        state: State,
+        *,
+        alive: Values | None = None,
+        awake: Values | None = None,
+        **unknown: object,
+    ) -> tuple[jax.Array, State]:
         values = for_each_expert("losses", losses, state.weights).astype(state.weights.dtype)
         living = as_mask(alive, values)
         confidence = jnp.ones_like(values) if awake is None else _confidence(awake, values)
@@ -134,7 +139,7 @@ def full_information(
         values = confidence * values + (1 - confidence) * jnp.sum(played * values)
         marked = state if forgives else state._replace(prior=jnp.where(ruined, 0, state.prior))
 
-        def after(running: jax.Array) -> Any:
+        def after(running: jax.Array) -> State:
             """With no finite loss in the round, there is nothing to compare or to learn."""
             heard = Round(values, regrets, running & ~(ruined & known.any()), ~known)
             learned = _tree.cast_like(learn(heard, marked), state)
@@ -150,7 +155,7 @@ def full_information(
         weights = jnp.where(underflowed, after(living).weights, next_state.weights)
         return among(weights, living.astype(weights.dtype), 0), next_state
 
-    made = StockLearner(checked_init(begin), update)
-    made.advance, made.fixed, made.relative = advance, is_stock(*hyperparameters), True
+    made = BuiltInLearner(checked_init(begin), update)
+    made.advance, made.relative = advance, True
     made.learn, made.reweigh = learn, reweigh or after_idle_round
     return made

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax import _tree
+from mgd_jax._core import _tree
 
 
 class Regrets(NamedTuple):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax import _tree
-from mgd_jax._optimizer import rate_at, schedule_clock, tick
-from mgd_jax._square_sum import within_growth
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _tree
+from mgd_jax._core._schedules import rate_at, schedule_clock, tick
+from mgd_jax._core._types import LearningRate
+from mgd_jax._numerics._square_sum import within_growth
 from mgd_jax.meta._base import MetaLearner, in_units, instant_regrets
 from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta.boa import BOAState, begin_boa, learn_boa
@@ -142,6 +142,4 @@ def tuned_share(
         state = state._replace(ratios=ratios, copies=copies, rounds=tick(state.rounds))
         return _reweigh(state, heard.alive)
 
-    return full_information(
-        begin, learn, learning_rate, share, loss_bound, forgives=True, reweigh=_reweigh
-    )
+    return full_information(begin, learn, forgives=True, reweigh=_reweigh)

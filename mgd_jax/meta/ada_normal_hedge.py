@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
+from mgd_jax._core import _checks, _tree
 from mgd_jax.meta._base import MetaLearner, weigh
 from mgd_jax.meta._full_information import Round, full_information
 
@@ -66,4 +66,4 @@ def ada_normal_hedge(loss_bound: ArrayLike | None = None) -> MetaLearner:
         weights = weigh(state.prior, jnp.where(jnp.any(betting), scores, 0), heard.alive)
         return AdaNormalHedgeState(weights, state.prior, gain, travel, span)
 
-    return full_information(begin, learn, loss_bound)
+    return full_information(begin, learn)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks
-from mgd_jax._optimizer import rate_at, schedule_clock, tick
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _checks
+from mgd_jax._core._schedules import rate_at, schedule_clock, tick
+from mgd_jax._core._types import LearningRate
 from mgd_jax.meta._base import MetaLearner, excess_losses, in_units
 from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._tuned_share import tuned_share
@@ -75,6 +75,4 @@ def fixed_share(
         rounds = tick(state.rounds)
         return FixedShareState(jax.nn.softmax(mixed), state.prior, mixed, rounds)
 
-    return full_information(
-        begin, learn, learning_rate, share, loss_bound, forgives=True, reweigh=_reweigh
-    )
+    return full_information(begin, learn, forgives=True, reweigh=_reweigh)

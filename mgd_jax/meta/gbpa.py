@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _solvers, _tree
-from mgd_jax._optimizer import rate_at
-from mgd_jax._square_sum import SquareSum
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._schedules import rate_at
+from mgd_jax._core._types import LearningRate
+from mgd_jax._numerics import _solvers
+from mgd_jax._numerics._square_sum import SquareSum
 from mgd_jax.meta._bandit import Feedback, bandit
 from mgd_jax.meta._base import BanditLearner, excess_losses, weigh
 
@@ -154,9 +155,7 @@ def gbpa(
     def usual_loss(state: GBPAState) -> jax.Array:
         return jnp.sum(state.weights * state.loss_estimates) / jnp.maximum(state.rounds, 1)
 
-    return bandit(
-        begin, learn, usual_loss, alpha, learning_rate, loss_bound=loss_bound, stays=fits_rate
-    )
+    return bandit(begin, learn, usual_loss, loss_bound=loss_bound, stays=fits_rate)
 
 
 def exp3(

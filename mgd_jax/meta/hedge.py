@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks
-from mgd_jax._optimizer import rate_at, schedule_clock, tick
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _checks
+from mgd_jax._core._schedules import rate_at, schedule_clock, tick
+from mgd_jax._core._types import LearningRate
 from mgd_jax.meta._base import MetaLearner, excess_losses, in_units, weigh
 from mgd_jax.meta._full_information import Round, full_information
 
@@ -53,4 +53,4 @@ def hedge(learning_rate: LearningRate, loss_bound: ArrayLike | None = None) -> M
         weights = weigh(state.prior, scores, heard.alive, top=0)
         return HedgeState(weights, state.prior, lags, tick(state.rounds))
 
-    return full_information(begin, learn, learning_rate, loss_bound)
+    return full_information(begin, learn)

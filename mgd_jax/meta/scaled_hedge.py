@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax import _tree
-from mgd_jax._square_sum import SquareSum
+from mgd_jax._core import _tree
+from mgd_jax._numerics._square_sum import SquareSum
 from mgd_jax.meta._base import MetaLearner, weigh
 from mgd_jax.meta._full_information import Round, full_information
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax.scipy.special import erf, erfc
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._optimizer import rate_at, schedule_clock, tick
-from mgd_jax._types import LearningRate
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._schedules import rate_at, schedule_clock, tick
+from mgd_jax._core._types import LearningRate
 from mgd_jax.meta._base import MetaLearner, in_units, weigh
 from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._regrets import Regrets
@@ -126,4 +126,4 @@ def squint(
         weights = weigh(state.prior, log_gain, heard.alive)
         return SquintState(weights, state.prior, sums, tick(state.rounds))
 
-    return full_information(begin, learn, learning_rate, loss_bound)
+    return full_information(begin, learn)

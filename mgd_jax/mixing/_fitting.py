@@ -5,12 +5,14 @@ Every row here has a target and a forecaster who is awake.
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
-from mgd_jax._compiling import Compiled
+from mgd_jax._compiling._cache import Pinned
+from mgd_jax._core._types import AnyArray
 from mgd_jax.mixing._losses import Loss
 from mgd_jax.mixing._table import Table
 
@@ -23,9 +25,9 @@ class Objective:
 
     table: Table
     loss: Loss
-    quantile: Any
+    quantile: float
 
-    def losses(self, columns: np.ndarray) -> np.ndarray:
+    def losses(self, columns: AnyArray) -> np.ndarray:
         """The loss of each entry in a table of predictions."""
         targets, center = self.table.targets[:, None], self.table.center[:, None]
         with jax.enable_x64():
@@ -34,18 +36,18 @@ class Objective:
     def mean_and_slopes(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """A function from the predictions to their mean loss and its gradient."""
 
-        def both(predictions: Any, *facts: Any) -> tuple[Any, Any]:
+        def both(
+            predictions: AnyArray, targets: AnyArray, center: AnyArray
+        ) -> tuple[AnyArray, ...]:
+            facts = targets, center, self.quantile
             slopes = self.loss.slope(predictions, *facts) / len(predictions)
             return self.loss.value(predictions, *facts).mean(), slopes
 
-        # The function's meaning cannot change within one search.
-        evaluate = Compiled(both, is_stock=True) if self.loss.function else both
-
-        facts = self.table.targets, self.table.center, self.quantile
+        evaluate = Pinned(both) if self.loss.function else both
 
         def at(predictions: np.ndarray) -> tuple[float, np.ndarray]:
             with jax.enable_x64():
-                mean, slopes = evaluate(predictions, *facts)
+                mean, slopes = evaluate(predictions, self.table.targets, self.table.center)
             return float(mean), np.asarray(slopes)
 
         return at
@@ -57,7 +59,7 @@ class Objective:
         return sides / np.median(np.abs(sides))
 
 
-def _optimize() -> Any:
+def _optimize() -> ModuleType:
     import scipy.optimize  # It would add a quarter to the time of `import mgd_jax`.
 
     return scipy.optimize
@@ -98,7 +100,7 @@ def _multipliers(costs: np.ndarray, bounds: Any, **constraints: Any) -> Any:
 
 
 def _convex_without_sleepers(objective: Objective, forecasts: np.ndarray) -> np.ndarray:
-    """Exact for a stock loss. For any other it is the square's answer, to start from."""
+    """Exact for a built-in loss. For any other it is the square's answer, to start from."""
     errors = forecasts - objective.table.targets[:, None]
     rounds, size = errors.shape
     lengths = np.linalg.norm(errors, axis=0)
@@ -123,19 +125,13 @@ def _convex_without_sleepers(objective: Objective, forecasts: np.ndarray) -> np.
 
 def blended(table: Table, weights: np.ndarray) -> np.ndarray:
     """Σaqx/Σaq in each row."""
-    return (table.awake * table.forecasts) @ weights / (table.awake @ weights)
-
-
-def filled(table: Table) -> np.ndarray:
-    """The forecasts, with the even mix standing in for each as far as it sleeps."""
-    even = blended(table, np.ones(table.awake.shape[1]))
-    return table.awake * table.forecasts + (1 - table.awake) * even[:, None]
+    return np.asarray((table.awake * table.forecasts) @ weights / (table.awake @ weights))
 
 
 def convex(objective: Objective) -> np.ndarray:
     """The best weights on the simplex. With sleepers that is not a convex problem."""
     table, evaluate = objective.table, objective.mean_and_slopes()
-    exact = _convex_without_sleepers(objective, filled(table))
+    exact = _convex_without_sleepers(objective, np.asarray(table.filled()))
     if np.all(table.awake == 1) and not objective.loss.function:
         return exact
     offered = table.awake * table.forecasts

@@ -6,14 +6,16 @@ Neither library is imported unless the user has brought one of its objects.
 import collections
 import numbers
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mgd_jax import _checks
+from mgd_jax._core import _checks
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import AnyArray, Labelled
 
 
 class Labels(NamedTuple):
@@ -29,21 +31,21 @@ class Labels(NamedTuple):
     index: Any = None
     names: tuple[Hashable, ...] | None = None
 
-    def fit(self, results: Any) -> tuple["Labels", Any]:
+    def fit(self, results: Tree) -> tuple["Labels", Tree]:
         """The labels that these results can wear, and the results as that library's arrays."""
         if self.library == "jax" or _checks.is_traced(results):
             return Labels(names=self.names), jax.tree.map(jnp.asarray, results)
         return self, results
 
-    def on_rows(self, values: Any, name: str) -> Any:
+    def on_rows(self, values: AnyArray, name: str) -> Labelled:
         """A value for each row, as a series if the input was a frame."""
         return self._series(values, name, self.index)
 
-    def on_columns(self, values: Any, name: str) -> Any:
+    def on_columns(self, values: AnyArray, name: str) -> Labelled:
         """A value for each column, as a series by name if the input was from pandas."""
         return self._series(values, name, self._columns()) if self.library == "pandas" else values
 
-    def on_table(self, values: Any) -> Any:
+    def on_table(self, values: AnyArray) -> Labelled:
         """Rows × columns, as a frame if the input was one."""
         if self.library == "pandas":
             return sys.modules["pandas"].DataFrame(values, self.index, self._columns())
@@ -58,10 +60,10 @@ class Labels(NamedTuple):
         """A column's name for a table or a message."""
         return f"column {column}" if self.names is None else str(self.names[column])
 
-    def _columns(self) -> Any:
+    def _columns(self) -> object:
         return self.names and sys.modules["pandas"].Index(self.names)
 
-    def _series(self, values: Any, name: str, index: Any) -> Any:
+    def _series(self, values: AnyArray, name: str, index: object) -> Labelled:
         if self.library == "pandas":
             return sys.modules["pandas"].Series(values, index, name=name)
         if self.library == "polars":
@@ -69,17 +71,17 @@ class Labels(NamedTuple):
         return values
 
 
-def is_dates(index: Any) -> bool:
+def is_dates(index: object) -> bool:
     """Whether it is a pandas index of dates or periods."""
     return hasattr(index, "day")
 
 
-def _is_from(library: str, values: Any) -> bool:
+def _is_from(library: str, values: object) -> bool:
     module = sys.modules.get(library)
     return module is not None and isinstance(values, module.DataFrame | module.Series)
 
 
-def _is_number(entry: Any) -> bool:
+def _is_number(entry: object) -> bool:
     return isinstance(entry, numbers.Real | np.bool_) or type(entry).__name__ == "Decimal"
 
 
@@ -118,7 +120,7 @@ def _column(name: str, series: Any) -> np.ndarray:
     return _numbers(name, series.to_numpy())
 
 
-def _distinct(name: str, names: Any) -> tuple[Hashable, ...]:
+def _distinct(name: str, names: Iterable[Hashable]) -> tuple[Hashable, ...]:
     repeated = [label for label, count in collections.Counter(names).items() if count > 1]
     if repeated:
         raise ValueError(

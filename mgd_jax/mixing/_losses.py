@@ -1,17 +1,21 @@
-"""The losses of a forecast. The stock ones take NumPy and JAX arrays alike."""
+"""The losses of a forecast. The built-in ones take NumPy and JAX arrays alike."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import AnyArray
 
-#: The name of a stock loss, or `loss(prediction, target)` on two scalars.
+#: The name of a built-in loss, or `loss(prediction, target)` on two scalars.
 ForecastLoss: TypeAlias = str | Callable[[jax.Array, jax.Array], ArrayLike]
+
+#: The quantile of the pinball loss. The other losses ignore it.
+Level: TypeAlias = AnyArray | float
 
 _NAMES = "square", "absolute", "percentage", "pinball"
 
@@ -21,21 +25,23 @@ class Loss:
     """A loss of predictions and targets that are measured from a `center`, to keep their digits.
 
     Attributes:
-        name: A stock loss's name, or "own".
+        name: A built-in loss's name, or "own".
         function: The user's function, if it is their own.
     """
 
     name: str
-    function: Callable[..., Any] | None = None
+    function: Callable[[jax.Array, jax.Array], ArrayLike] | None = None
 
-    def sides(self, target: Any, quantile: Any) -> tuple[Any, Any]:
+    def sides(self, target: AnyArray, quantile: Level) -> tuple[AnyArray | float, AnyArray | float]:
         """What a loss with a kink charges for each unit below the target, and for each above."""
         if self.name == "pinball":
             return quantile, 1 - quantile
-        price = 1 / abs(target) if self.name == "percentage" else 1.0
+        price = 1 / cast(AnyArray, abs(target)) if self.name == "percentage" else 1.0
         return price, price
 
-    def value(self, prediction: Any, target: Any, center: Any, quantile: Any) -> Any:
+    def value(
+        self, prediction: AnyArray, target: AnyArray, center: AnyArray, quantile: Level
+    ) -> AnyArray:
         """The loss of each prediction. The arguments broadcast."""
         if self.function:
             return _elementwise(self.function, prediction + center, target + center)
@@ -44,7 +50,9 @@ class Loss:
             return error**2
         return error * self.slope(prediction, target, center, quantile)
 
-    def slope(self, prediction: Any, target: Any, center: Any, quantile: Any) -> Any:
+    def slope(
+        self, prediction: AnyArray, target: AnyArray, center: AnyArray, quantile: Level
+    ) -> AnyArray:
         """The derivative in the prediction."""
         if self.function:
             return _elementwise(jax.grad(self.function), prediction + center, target + center)
@@ -56,12 +64,12 @@ class Loss:
         return above * (error > 0) - below * is_below
 
 
-def _elementwise(function: Callable[..., Any], *arguments: Any) -> jax.Array:
+def _elementwise(function: Callable[..., ArrayLike], *arguments: AnyArray) -> jax.Array:
     arrays = jnp.broadcast_arrays(*arguments)
     return jnp.vectorize(function)(*arrays).astype(_tree.float_dtype(arrays))
 
 
-def as_loss(loss: Any, quantile: Any) -> Loss:
+def as_loss(loss: ForecastLoss, quantile: ArrayLike | None) -> Loss:
     """Checks the two arguments that choose a loss."""
     if callable(loss):
         _checks.scalar_function("loss", loss, "loss(prediction, target) for two scalars", 2)

@@ -1,15 +1,16 @@
 """What a mixture carries from call to call, and how new columns are fitted to it."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mgd_jax import _tree
+from mgd_jax._core import _tree
+from mgd_jax._core._types import MetaState
 from mgd_jax.meta import MetaLearner
-from mgd_jax.meta._full_information import StockLearner
+from mgd_jax.meta._full_information import BuiltInLearner
 from mgd_jax.mixing._frames import Labels
 from mgd_jax.mixing._table import Table
 
@@ -17,7 +18,7 @@ from mgd_jax.mixing._table import Table
 class Memory(NamedTuple):
     """What a mixture carries from round to round.
 
-    For a stock learner, each vector ends with a spare forecaster, who has prior 0 and always
+    For a built-in learner, each vector ends with a spare forecaster, who has prior 0 and always
     sleeps. One who joins later takes over the spare's statistics.
 
     Attributes:
@@ -28,7 +29,7 @@ class Memory(NamedTuple):
 
     prior: jax.Array
     weights: jax.Array
-    meta_state: Any
+    meta_state: MetaState
     issued: jax.Array
     position: jax.Array
     block: jax.Array
@@ -37,7 +38,7 @@ class Memory(NamedTuple):
 
 def spares(learner: MetaLearner) -> int:
     """How many entries follow the forecasters' in each vector of the `Memory`."""
-    return int(isinstance(learner, StockLearner))
+    return int(isinstance(learner, BuiltInLearner))
 
 
 def first_memory(learner: MetaLearner, prior: jax.Array) -> Memory:
@@ -48,7 +49,7 @@ def first_memory(learner: MetaLearner, prior: jax.Array) -> Memory:
     return _tree.fresh(Memory(prior, prior, state, prior, zero, zero + 1, 0 * prior[0]))
 
 
-def _join(learner: StockLearner, memory: Memory, count: int) -> Memory:
+def _join(learner: BuiltInLearner, memory: Memory, count: int) -> Memory:
     """The memory with new forecasters who have slept so far, each with the mean prior."""
     spare = memory.prior.size - 1
     order = np.minimum(np.arange(spare + count + 1), spare)
@@ -57,7 +58,7 @@ def _join(learner: StockLearner, memory: Memory, count: int) -> Memory:
         prior = prior.at[spare:-1].set(1 / spare)
         return prior / jnp.sum(prior)
 
-    def grow(leaf: jax.Array, grown: Any) -> jax.Array:
+    def grow(leaf: jax.Array, grown: jax.ShapeDtypeStruct) -> jax.Array:
         return leaf if leaf.shape == grown.shape else leaf[..., order]
 
     memory = jax.tree.map(jnp.asarray, memory)
@@ -88,7 +89,7 @@ def match_names(
             "names, or start a new mixture."
         )
     if new:
-        if not isinstance(learner, StockLearner):
+        if not isinstance(learner, BuiltInLearner):
             raise ValueError(
                 f"The columns {list(new)} are new, and taking them in needs a learner from "
                 "mgd_jax.meta. If pickling has dropped yours, pass it to mix with these columns "

@@ -1,18 +1,22 @@
 """The table that a mixture and the oracles print."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import SupportsFloat
 
 import jax
 import numpy as np
 
-from mgd_jax import _checks
+from mgd_jax._core import _checks
 
 
-def has_values(leaf: Any, ndim: int) -> bool:
+def has_values(leaf: object, ndim: int) -> bool:
     """Whether it can be printed: JAX also puts tracers, batches and placeholders in a pytree."""
-    is_array = isinstance(leaf, np.generic | np.ndarray | jax.Array)
-    return is_array and leaf.ndim == ndim and not _checks.is_traced(leaf)
+    return (
+        isinstance(leaf, np.generic | np.ndarray | jax.Array)
+        and leaf.ndim == ndim
+        and not _checks.is_traced(leaf)
+    )
 
 
 def count_of(number: int, noun: str) -> str:
@@ -20,12 +24,12 @@ def count_of(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def loss_table(title: str, loss_name: str, mean_losses: dict[str, float]) -> str:
+def loss_table(title: str, loss_name: str, mean_losses: Mapping[str, SupportsFloat]) -> str:
     """A line for each mean loss, with its root if the loss is the square."""
     heading = "mean loss" if loss_name == "own" else f"mean {loss_name} loss"
     width, has_root = max(map(len, mean_losses)), loss_name == "square"
     lines = [title, f"{'':{width}}  {heading:>12}" + f"{'RMSE':>12}" * has_root]
     for label, mean in mean_losses.items():
         root = f"{math.sqrt(mean):12.6g}" if has_root else ""
-        lines.append(f"{label:{width}}  {mean:{max(len(heading), 12)}.6g}{root}")
+        lines.append(f"{label:{width}}  {float(mean):{max(len(heading), 12)}.6g}{root}")
     return "\n".join(lines)

@@ -1,24 +1,24 @@
 """The rounds of a mixture, as one scan."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import Compiled, is_stock
+from mgd_jax._compiling._cache import compiled_for
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import AnyArray, MetaState
+from mgd_jax._numerics._branching import when
 from mgd_jax.meta import MetaLearner
-from mgd_jax.meta._full_information import Round, StockLearner, among
+from mgd_jax.meta._full_information import BuiltInLearner, Round, among
 from mgd_jax.mixing._losses import Loss
 from mgd_jax.mixing._memory import Memory, first_memory, spares
 from mgd_jax.mixing._table import Table
 from mgd_jax.simulation._warning import warner
 
-_FEWEST_ROWS, _MANY_ROWS = 32, 20_000
+_FEWEST_ROWS = 32
 
 _warn_of_slopes = warner(
     "Nothing was learned from {0:.0f} rows, in which the slope of the loss was not finite or was "
@@ -34,18 +34,22 @@ class Rows(NamedTuple):
         filled_losses: Each forecaster's, with the even mix standing in while it sleeps.
     """
 
-    predictions: Any
-    weights: Any
-    losses: Any
-    forecaster_losses: Any
-    even_losses: Any
-    filled_losses: Any
+    predictions: AnyArray
+    weights: AnyArray
+    losses: AnyArray
+    forecaster_losses: AnyArray
+    even_losses: AnyArray
+    filled_losses: AnyArray
 
 
-def _tell(learner: MetaLearner, losses: jax.Array, awake: jax.Array, last: Any) -> Any:
+#: The weights that a learner last returned, and its state.
+_Last: TypeAlias = tuple[jax.Array, MetaState]
+
+
+def _tell(learner: MetaLearner, losses: AnyArray, awake: AnyArray, last: _Last) -> _Last:
     """The next weights and state. A user's learner need not know of sleepers."""
     weights, state = last
-    if isinstance(learner, StockLearner):
+    if isinstance(learner, BuiltInLearner):
         return learner.update(losses, state, awake=awake)
     losses = jnp.where(awake > 0, losses, 0)
     losses = awake * losses + (1 - awake) * jnp.sum(among(weights, awake, 0) * losses)
@@ -53,11 +57,11 @@ def _tell(learner: MetaLearner, losses: jax.Array, awake: jax.Array, last: Any) 
     return optax.tree.where(jnp.any(awake > 0), learned, last)
 
 
-def _tell_centered(learner: MetaLearner, losses: jax.Array, awake: jax.Array, last: Any) -> Any:
+def _tell_centered(learner: MetaLearner, losses: AnyArray, awake: AnyArray, last: _Last) -> _Last:
     """`_tell`, for losses among which the prediction's is 0. That saves a third of a round."""
-    if not isinstance(learner, StockLearner):
+    if not isinstance(learner, BuiltInLearner):
         return _tell(learner, losses, awake, last)
-    losses, asleep, state = awake * losses, awake == 0, last[1]
+    losses, asleep, state = jnp.multiply(awake, losses), jnp.equal(awake, 0), last[1]
     learned = learner.learn(Round(losses, -losses, jnp.ones_like(asleep), asleep), state)
     state = optax.tree.where(
         _tree.is_finite(losses) & ~asleep.all(), _tree.cast_like(learned, state), state
@@ -82,21 +86,21 @@ def _score(loss: Loss, quantile: jax.Array, weights: jax.Array, table: Table) ->
         return jnp.where(known, loss.value(columns, targets, center, quantile), jnp.nan)
 
     predictions, shares = blend(weights, table)
-    even = blend(jnp.ones_like(weights), table)[0][:, None]
-    filled = table.awake * table.forecasts + (1 - table.awake) * jnp.nan_to_num(even)
-    return Rows(
-        predictions,
-        shares,
-        losses_of(predictions[:, None])[:, 0],
-        losses_of(jnp.where(table.awake > 0, table.forecasts, jnp.nan)),
-        losses_of(even)[:, 0],
-        losses_of(jnp.where(jnp.isnan(even), jnp.nan, filled)),
-    )
+    even = losses_of(blend(jnp.ones_like(weights), table)[0][:, None])
+    own = losses_of(jnp.where(table.awake > 0, table.forecasts, jnp.nan))
+
+    def with_stand_ins(losses: jax.Array) -> jax.Array:
+        return losses_of(jnp.where(jnp.isnan(predictions[:, None]), jnp.nan, table.filled()))
+
+    # Only a forecaster who is partly awake has a stand-in whose loss is not known by now.
+    is_partly = jnp.any((table.awake > 0) & (table.awake < 1))
+    filled = when(is_partly, with_stand_ins, jnp.where(table.awake > 0, own, even))
+    return Rows(predictions, shares, losses_of(predictions[:, None])[:, 0], own, even[:, 0], filled)
 
 
 def _check_slopes(loss: Loss, predictions: jax.Array, table: Table, known: jax.Array) -> None:
     """Warns of a user's loss whose slope teaches nothing, since its values may look right."""
-    slopes = loss.slope(predictions, table.targets, table.center, None)
+    slopes = loss.slope(predictions, table.targets, table.center, 0)
     bad = known & ~jnp.isfinite(slopes)
     is_flat = jnp.all(slopes == 0, where=known) & (
         jnp.sum(known & (predictions != table.targets)) > 20
@@ -107,12 +111,12 @@ def _check_slopes(loss: Loss, predictions: jax.Array, table: Table, known: jax.A
 
 
 def _play(
-    learner: MetaLearner, loss: Loss, linearize: bool, memory: Memory, table: Table, rows: Any
+    learner: MetaLearner, loss: Loss, linearize: bool, memory: Memory, table: Table, rows: jax.Array
 ) -> tuple[Rows, Memory]:
     """Plays the table, of which only the first `rows` are real and the rest are empty."""
     size = table.forecasts.shape[1]
 
-    def one_round(last: Any, row: Table) -> tuple[Any, jax.Array]:
+    def one_round(last: _Last, row: Table) -> tuple[_Last, jax.Array]:
         facts = row.targets, row.center, memory.quantile
         if not linearize:
             return _tell(learner, loss.value(row.forecasts, *facts), row.awake, last), last[0]
@@ -147,21 +151,9 @@ def _play(
     return played, _tree.cast_like(next_memory, memory)
 
 
-def _compiled(
-    function: Callable[..., Any], learner: MetaLearner, *settings: Any, is_long: bool = False
-) -> Compiled:
-    """A stock learner keeps its programs, so that a call for each new row is not traced again."""
-    step = functools.partial(function, learner, *settings)
-    functions = [setting.function for setting in settings if isinstance(setting, Loss)]
-    if not (isinstance(learner, StockLearner) and learner.fixed and is_stock(*functions)):
-        return Compiled(step, is_long=is_long)
-    programs = vars(learner).setdefault("programs", {})
-    return programs.setdefault((function, settings, is_long), Compiled(step, True, is_long))
-
-
-def begin(learner: MetaLearner, prior: Any) -> Memory:
+def begin(learner: MetaLearner, prior: AnyArray) -> Memory:
     """`first_memory`, compiled."""
-    return _compiled(first_memory, learner)(prior)
+    return compiled_for(first_memory, learner)(prior)
 
 
 def _padded_length(rows: int) -> int:
@@ -175,11 +167,11 @@ def play(
 ) -> tuple[Rows, Memory]:
     """The rows of the table, in NumPy unless they are traced, and the memory after them."""
     rows = len(table.forecasts)
-    run = _compiled(_play, learner, loss, linearize, is_long=rows > _MANY_ROWS)
+    run = compiled_for(_play, learner, loss, linearize)
     table = Table(*(part.astype(jnp.result_type(memory.weights)) for part in table))
     if not _checks.is_traced(table):
         padding = (0, _padded_length(rows) - rows)
         table = Table(*(np.pad(x, (padding, (0, 0))[: x.ndim]) for x in table))
     played, memory = run(memory, table, np.int32(rows))
-    as_array: Any = jnp.asarray if _checks.is_traced(played) else np.asarray
+    as_array = jnp.asarray if _checks.is_traced(played) else np.asarray
     return Rows(*(as_array(part)[:rows] for part in played)), memory

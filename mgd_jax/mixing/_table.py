@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mgd_jax import _checks
+from mgd_jax._core import _checks
+from mgd_jax._core._types import AnyArray, Values
 from mgd_jax.mixing._frames import Labels, is_dates, undress
 from mgd_jax.mixing._losses import Loss
 
@@ -26,10 +27,16 @@ class Table(NamedTuple):
         center: 0 if nobody is awake.
     """
 
-    forecasts: Any
-    awake: Any
-    targets: Any
-    center: Any
+    forecasts: AnyArray
+    awake: AnyArray
+    targets: AnyArray
+    center: AnyArray
+
+    def filled(self) -> AnyArray:
+        """The forecasts, with the even mix standing in for each as far as it sleeps."""
+        offered, present = self.awake * self.forecasts, self.awake.sum(axis=1, keepdims=True)
+        even = offered.sum(axis=1, keepdims=True) / (present + (present == 0))
+        return offered + (1 - self.awake) * even
 
     def with_columns(self, names: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> "Table":
         """The table with its columns in the `wanted` order. One that it lacks is asleep."""
@@ -46,12 +53,12 @@ def positions(names: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> list
     return [place.get(name, -1) for name in wanted]
 
 
-def namespace(*arrays: Any) -> ModuleType:
+def namespace(*arrays: object) -> ModuleType:
     """NumPy, which keeps float64 and compiles nothing, unless an array is traced."""
     return jnp if _checks.is_traced(arrays) else np
 
 
-def _refuse(flags: Any, labels: Labels, fault: str, remedy: str) -> None:
+def _refuse(flags: AnyArray, labels: Labels, fault: str, remedy: str) -> None:
     if _checks.is_traced(flags) or not flags.any():
         return
     row, *column = np.argwhere(flags)[0]
@@ -78,7 +85,7 @@ def _check_index(name: str, own: Labels, labels: Labels) -> None:
     )
 
 
-def in_order_of(name: str, values: Any, own: Labels, labels: Labels) -> Any:
+def in_order_of(name: str, values: AnyArray, own: Labels, labels: Labels) -> AnyArray:
     """`values` with its last axis in the order of the forecasts, if both have names."""
     if own.names is None or labels.names is None:
         return values
@@ -90,7 +97,7 @@ def in_order_of(name: str, values: Any, own: Labels, labels: Labels) -> Any:
     return values[..., np.array(positions(own.names, labels.names))]
 
 
-def _forecasts(forecasts: Any, is_row: bool) -> tuple[Any, Labels]:
+def _forecasts(forecasts: Values, is_row: bool) -> tuple[AnyArray, Labels]:
     array, labels = undress("forecasts", forecasts, is_row=is_row)
     if array.ndim not in (1, 2) or array.shape[-1] == 0:
         raise ValueError(
@@ -112,7 +119,7 @@ def _forecasts(forecasts: Any, is_row: bool) -> tuple[Any, Labels]:
     return array, labels
 
 
-def _awake(awake: Any, shape: tuple[int, ...], labels: Labels) -> Any:
+def _awake(awake: Any, shape: tuple[int, ...], labels: Labels) -> AnyArray:
     array, own = undress("awake", awake, is_row=np.ndim(awake) < 2 and shape[1] > 1)
     if array.ndim == 2:
         _check_index("awake", own, labels)
@@ -128,7 +135,7 @@ def _awake(awake: Any, shape: tuple[int, ...], labels: Labels) -> Any:
     return xp.where(outside, np.nan, array)
 
 
-def _targets(targets: Any, own: Labels, rows: int, labels: Labels, loss: Loss) -> Any:
+def _targets(targets: AnyArray, own: Labels, rows: int, labels: Labels, loss: Loss) -> AnyArray:
     _check_index("targets", own, labels)
     if targets.shape not in ((rows,), (rows, 1)) and (targets.ndim, rows) != (0, 1):
         raise ValueError(
@@ -136,7 +143,7 @@ def _targets(targets: Any, own: Labels, rows: int, labels: Labels, loss: Loss) -
             "for each row, with NaN where it is not known."
         )
     targets = targets.reshape(rows)
-    unusable = abs(targets) == np.inf
+    unusable = namespace(targets).isinf(targets)
     _refuse(unusable, labels, "targets has an infinity", "Pass NaN for a gap.")
     if loss.name == "percentage":
         unusable |= targets == 0

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._types import Values
-from mgd_jax.masters._weighing import check_learner
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import AnyArray, MetaState, Values
 from mgd_jax.meta import MetaLearner
+from mgd_jax.meta._calling import check_learner
 from mgd_jax.mixing import _rounds
 from mgd_jax.mixing._frames import Labels, is_dates, undress
 from mgd_jax.mixing._losses import ForecastLoss, Loss, as_loss
@@ -21,7 +21,7 @@ from mgd_jax.mixing._table import Table, check_range, in_order_of, read
 from mgd_jax.mixing.mixture import DEFAULT_LEARNER, Mixture, Settings
 
 
-def _prior(prior: Any, labels: Labels, size: int) -> Any:
+def _prior(prior: Values | None, labels: Labels, size: int) -> AnyArray:
     if prior is None:
         return np.full(size, 1 / size)
     array, own = undress("prior", prior, is_row=True)
@@ -40,7 +40,11 @@ def _require_same(name: str, given: Any, kept: Any) -> None:
 
 
 def _inherit(
-    resume: Any, meta: MetaLearner | None, loss: Any, quantile: Any, linearize: bool | None
+    resume: object,
+    meta: MetaLearner | None,
+    loss: ForecastLoss | None,
+    quantile: ArrayLike | None,
+    linearize: bool | None,
 ) -> tuple[MetaLearner, Loss]:
     """The learner and the loss to go on with."""
     if not isinstance(resume, Mixture):
@@ -71,7 +75,7 @@ def _inherit(
     return learner, chosen
 
 
-def _layout(state: Any) -> Any:
+def _layout(state: MetaState) -> object:
     return jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mgd_jax import _checks
-from mgd_jax._types import Values
+from mgd_jax._core import _checks
+from mgd_jax._core._types import Labelled, Values
 from mgd_jax.meta import MetaLearner, fixed_share
 from mgd_jax.mixing import _rounds
 from mgd_jax.mixing._frames import Labels
@@ -60,35 +60,35 @@ class Mixture:
         self._learner = DEFAULT_LEARNER if settings.has_default_learner else learner
         self._loss = loss if settings.loss_name == "own" else Loss(settings.loss_name)
 
-    def tree_flatten_with_keys(self) -> tuple[Any, Settings]:
+    def tree_flatten_with_keys(self) -> tuple[object, Settings]:
         key = jax.tree_util.GetAttrKey
         return ((key("_rows"), self._rows), (key("_memory"), self._memory)), self._settings
 
     @classmethod
-    def tree_unflatten(cls, settings: Settings, children: Any) -> "Mixture":
+    def tree_unflatten(cls, settings: Settings, children: tuple[Rows, Memory]) -> "Mixture":
         rows, memory = children
         return cls(rows, memory, settings)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Mixture, (self._rows, jax.device_get(self._memory), self._settings, self._labels)
 
     @property
-    def predictions(self) -> Any:
+    def predictions(self) -> Labelled:
         return self._labels.on_rows(self._rows.predictions, "prediction")
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Labelled:
         return self._labels.on_table(self._rows.weights)
 
     @property
-    def losses(self) -> Any:
+    def losses(self) -> Labelled:
         return self._labels.on_rows(self._rows.losses, "loss")
 
     @property
-    def forecaster_losses(self) -> Any:
+    def forecaster_losses(self) -> Labelled:
         return self._labels.on_table(self._rows.forecaster_losses)
 
-    def predict(self, new_forecasts: Values, *, awake: Values | None = None) -> Any:
+    def predict(self, new_forecasts: Values, *, awake: Values | None = None) -> Labelled:
         """Mixes a row into a number, or each row of a table, with the weights for the next round.
 
         Nothing is learned. Columns are matched, and may be missing or new, as for `resume`.

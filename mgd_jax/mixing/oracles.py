@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._types import Values
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import AnyArray, Labelled, Values
 from mgd_jax.mixing import _fitting
 from mgd_jax.mixing._frames import Labels
 from mgd_jax.mixing._losses import ForecastLoss, Loss, as_loss
@@ -26,9 +27,9 @@ class Oracle(NamedTuple):
         predictions: One a round, or NaN if nobody had a forecast.
     """
 
-    loss: Any
-    weights: Any
-    predictions: Any
+    loss: Labelled
+    weights: Labelled
+    predictions: Labelled
 
 
 @functools.partial(
@@ -54,7 +55,7 @@ class Oracles:
     linear: Oracle
     shifting: Oracle | None
     _loss_name: str
-    _names: Any
+    _names: tuple[Hashable, ...] | None
 
     def __repr__(self) -> str:
         if not has_values(self.even.loss, ndim=0):
@@ -76,7 +77,7 @@ def _solve(
 ) -> tuple[Oracle, Oracle, Oracle, Oracle, Oracle | None]:
     precision = float(np.finfo(table.forecasts.dtype).eps)
     table = Table(*(np.asarray(part, float) for part in table))
-    offered, size = table.awake.any(axis=1), table.awake.shape[1]
+    offered, size = np.asarray(table.awake.any(axis=1)), table.awake.shape[1]
     scored = offered & ~np.isnan(table.targets)
     if not scored.any():
         raise ValueError(
@@ -86,7 +87,7 @@ def _solve(
     known, whole = (Table(*(part[rows] for part in table)) for rows in (scored, offered))
     objective = _fitting.Objective(known, loss, float(quantile))
 
-    def oracle(weights: np.ndarray, predictions: np.ndarray) -> Oracle:
+    def oracle(weights: np.ndarray, predictions: AnyArray) -> Oracle:
         everywhere = np.full(len(offered), np.nan)
         everywhere[offered] = predictions
         mean = objective.losses(everywhere[scored, None]).mean()
@@ -96,7 +97,7 @@ def _solve(
         # A row without a target may have only forecasters of weight 0.
         return oracle(weights, _fitting.blended(whole, np.maximum(weights, 1e-150)))
 
-    columns, losses = _fitting.filled(whole), objective.losses(_fitting.filled(known))
+    columns, losses = whole.filled(), objective.losses(known.filled())
     losses = np.where(np.isnan(losses) | ~known.awake.any(axis=0), np.inf, losses)
     best = losses.sum(axis=0).argmin()
     linear = Oracle(np.float64("nan"), np.full(size, np.nan), np.full(len(offered), np.nan))
@@ -124,7 +125,7 @@ def _solve_traced(loss: Loss, shifts: int | None, table: Table, quantile: Any) -
     if loss.function:
         raise TypeError(
             "loss is a function and the data is traced, but the oracles are found outside JAX. "
-            "Call oracles outside jit and vmap, or pass a stock loss."
+            "Call oracles outside jit and vmap, or pass a built-in loss."
         )
     dtype, (rounds, size) = _tree.float_dtype(table), table.awake.shape
 
@@ -150,9 +151,9 @@ def oracles(
 ) -> Oracles:
     """The best forecaster, convex mix, linear mix and sequence of forecasters, in hindsight.
 
-    They are exact for the stock losses. The mixes under your own loss, and the convex one with
+    They are exact for the built-in losses. The mixes under your own loss, and the convex one with
     sleepers, come from a local search. All are found by SciPy in float64, so they have no
-    derivative, and under `jit` and `vmap` they take only stock losses.
+    derivative, and under `jit` and `vmap` they take only built-in losses.
 
     Args:
         forecasts: As for `mix`, like `targets`, `loss`, `quantile` and `awake`.

@@ -1,16 +1,19 @@
 """Turns the arrays, lists and frames that users bring into checked JAX arrays."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mgd_jax import _checks
+from mgd_jax._core import _checks
+from mgd_jax._core._types import AnyArray, Values
+
+_Array = TypeVar("_Array", np.ndarray, jax.Array)
 
 
-def _as_numbers(name: str, values: Any) -> Any:
+def _as_numbers(name: str, values: Any) -> AnyArray:
     if _checks.is_traced(values):
         return jnp.asarray(values)
     if hasattr(values, "toarray"):
@@ -57,7 +60,7 @@ def _warn_of_rounding(name: str, columns: np.ndarray, dtype: np.dtype) -> None:
         )
 
 
-def table(name: str, values: Any) -> jax.Array:
+def table(name: str, values: Values) -> jax.Array:
     """A finite float matrix with a row for each round. A vector becomes one column."""
     array = _as_numbers(name, values)
     if array.ndim not in (1, 2) or array.size == 0:
@@ -73,7 +76,7 @@ def table(name: str, values: Any) -> jax.Array:
     return jnp.asarray(array.reshape(len(array), -1), dtype)
 
 
-def column(name: str, values: Any, rows: int) -> Any:
+def column(name: str, values: _Array, rows: int) -> _Array:
     """A vector with one entry for each row of the features."""
     if values.shape not in ((rows,), (rows, 1)):
         raise ValueError(
@@ -83,7 +86,7 @@ def column(name: str, values: Any, rows: int) -> Any:
     return values.reshape(rows)
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     try:
         return bool(label is None or label != label or label in (np.inf, -np.inf))
     except TypeError:  # pandas.NA is neither true nor false.

@@ -3,20 +3,19 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from mgd_jax import _checks
-from mgd_jax._compiling import is_stock
-from mgd_jax._tree import Tree
+from mgd_jax._core import _checks
+from mgd_jax._core._tree import Tree
 from mgd_jax.domains._base import Domain
 from mgd_jax.domains._custom import Custom, as_convex_set
 
 
-def _is_nested_list(node: Any) -> bool:
+def _is_nested_list(node: object) -> bool:
     return isinstance(node, list) and all(
         isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(node)
     )
@@ -25,7 +24,7 @@ def _is_nested_list(node: Any) -> bool:
 def as_arrays(name: str, tree: Tree) -> Tree:
     """Turns lists of numbers, NumPy arrays and pandas objects into JAX arrays."""
 
-    def convert(leaf: Any) -> jax.Array:
+    def convert(leaf: ArrayLike) -> jax.Array:
         return (
             leaf
             if isinstance(leaf, jax.Array)
@@ -81,21 +80,16 @@ class Problem:
         """How many examples there are."""
         return len(jax.tree.leaves(self.data)[0])
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        # A user's domain may be a plain object, which only the static part can hold.
+    def tree_flatten(self) -> tuple[tuple[Tree, ...], tuple[object, object]]:
+        # The static part tells whose code the problem runs, and holds a domain that is no pytree.
         if jax.tree_util.all_leaves([self.domain]):
             return (self.data, self.start, None, self.optima), (self.loss, Custom(self.domain))
-        return (self.data, self.start, self.domain, self.optima), (self.loss, None)
+        return (self.data, self.start, self.domain, self.optima), (self.loss, type(self.domain))
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> "Problem":
-        (loss, plain), (data, start, domain, optima) = static, children
+    def tree_unflatten(cls, static: tuple[object, object], children: tuple[Tree, ...]) -> "Problem":
+        (loss, held), (data, start, domain, optima) = static, children
         problem = object.__new__(cls)  # JAX passes placeholders that fail the checks.
-        domain = domain if plain is None else plain.domain
+        domain = held.domain if isinstance(held, Custom) else domain
         vars(problem).update(loss=loss, data=data, start=start, domain=domain, optima=optima)
         return problem
-
-
-def is_stock_problem(problem: Problem) -> bool:
-    """Whether it runs no code of a user's. Its arrays are arguments, so they may be anything."""
-    return is_stock(problem.loss, type(problem.domain))

@@ -1,15 +1,14 @@
 """Problems on a user's own data."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from mgd_jax import _checks
-from mgd_jax._compiling import stock
-from mgd_jax._types import Values
+from mgd_jax._core import _checks
+from mgd_jax._core._types import Values
 from mgd_jax.domains import Domain, simplex
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems import _inputs
@@ -23,20 +22,17 @@ def _predict(features: jax.Array, params: jax.Array) -> jax.Array:
     return jnp.matmul(features, params, precision="highest")
 
 
-@stock
 def squared_loss(params: jax.Array, example: Example) -> jax.Array:
     """(⟨w, x⟩ − y)²."""
     features, target = example
     return (_predict(features, params) - target) ** 2
 
 
-@stock
 def _logistic_loss(params: jax.Array, example: Example) -> jax.Array:
     features, sign = example
     return jax.nn.softplus(-sign * _predict(features, params))
 
 
-@stock
 def _softmax_loss(params: jax.Array, example: Example) -> jax.Array:
     features, label = example
     scores = jax.nn.log_softmax(_predict(features, params))
@@ -44,13 +40,12 @@ def _softmax_loss(params: jax.Array, example: Example) -> jax.Array:
     return jnp.where(label < scores.size, loss, jnp.nan)  # A traced label of no class.
 
 
-@stock
 def _log_loss(params: jax.Array, relatives: jax.Array) -> jax.Array:
     return -jnp.log(_predict(relatives, params))
 
 
-def nearest_to_origin(domain: Domain, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Where the stock problems start."""
+def nearest_to_origin(domain: Domain, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
+    """Where the built-in problems start."""
     return as_convex_set(domain).project(jnp.zeros(shape, dtype))
 
 

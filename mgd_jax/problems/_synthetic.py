@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import stock
-from mgd_jax._types import KeyLike
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._types import KeyLike
 from mgd_jax.domains import Domain
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems._problem import Problem
@@ -117,7 +116,6 @@ def drifting_regression(
     return Problem(squared_loss, data, start, domain, optima)
 
 
-@stock
 def _linear_loss(params: jax.Array, gradient: jax.Array) -> jax.Array:
     return _tree.dot(gradient, params)
 

@@ -3,13 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 
-from mgd_jax import _checks, _tree
-from mgd_jax._tree import Tree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import Scalars
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._custom import Custom
 
@@ -52,11 +53,11 @@ class MirrorMap(Regularizer, abc.ABC):
         """`anchor(start())` for a caller who needs it every round, and knows d and the ℓ∞ norm."""
         return self.anchor(start(), floor)
 
-    def locate(self, theta: Tree, domain: ConvexSet, guess: Any = None) -> Any:
+    def locate(self, theta: Tree, domain: ConvexSet, guess: Scalars = None) -> Scalars:
         """The Lagrange multipliers of `to_primal`, if they take a search, which `guess` starts."""
         return None
 
-    def place(self, theta: Tree, domain: ConvexSet, multipliers: Any) -> Tree:
+    def place(self, theta: Tree, domain: ConvexSet, multipliers: Scalars) -> Tree:
         """`to_primal`, given what `locate` found."""
         return self.to_primal(theta, domain)
 

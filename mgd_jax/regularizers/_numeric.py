@@ -1,22 +1,24 @@
 """Bregman projections for φ(x) = Σ f(xᵢ), from the derivatives of any strictly convex f.
 
-Each stock domain is a box and at most one constraint. Given that constraint's multiplier m, each
+Each built-in domain is a box and at most one constraint. Given that constraint's multiplier m, each
 coordinate solves f′(x) + m·pull(x) = θ alone, and an outer search finds m.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
-from mgd_jax import _solvers, _tree
-from mgd_jax._bracketing import Reading, bracketed_newton
-from mgd_jax._tree import Tree
+from mgd_jax._core import _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._numerics import _solvers
+from mgd_jax._numerics._bracketing import Reading, bracketed_newton
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet
 from mgd_jax.domains._box import Box
@@ -36,7 +38,7 @@ def _farthest(like: Tree) -> float:
 class Curve:
     """A convex function of a scalar, which is NaN or infinite outside an interval."""
 
-    function: Callable[[jax.Array], Any]
+    function: Callable[[jax.Array], ArrayLike]
 
     def value(self, x: jax.Array) -> jax.Array:
         """f of each entry."""
@@ -50,7 +52,7 @@ class Curve:
         """f″ of each entry."""
         return jax.jvp(self.slope, (x,), (jnp.ones_like(x),))[1]
 
-    def _each(self, function: Callable[..., Any], x: jax.Array) -> jax.Array:
+    def _each(self, function: Callable[[jax.Array], ArrayLike], x: jax.Array) -> jax.Array:
         return jnp.asarray(jnp.vectorize(function)(x), x.dtype)
 
     def is_defined(self, x: jax.Array) -> jax.Array:
@@ -62,7 +64,9 @@ class Curve:
         probes = jnp.asarray(PROBES, dtype)
         return probes[jnp.argmax(self.is_defined(probes))]
 
-    def reading(self, x: jax.Array, theta: Any, weight: Any, center: Any) -> Reading:
+    def reading(
+        self, x: jax.Array, theta: jax.Array, weight: ArrayLike, center: ArrayLike
+    ) -> Reading:
         """f′(x) + weight·(x − center) − θ."""
         slope, pull = self.slope(x), weight * (x - center)
         side = jnp.where(x < self.inner_point(x.dtype), -jnp.inf, jnp.inf)
@@ -70,7 +74,9 @@ class Curve:
         noise = jnp.finfo(x.dtype).eps * (jnp.abs(slope) + jnp.abs(pull) + jnp.abs(theta))
         return Reading(value, self.curvature(x) + weight, noise)
 
-    def solve(self, theta: Tree, weight: Any, center: Tree, sides: Any, guess: Tree) -> Tree:
+    def solve(
+        self, theta: Tree, weight: ArrayLike, center: Tree, sides: Sequence[Tree], guess: Tree
+    ) -> Tree:
         """The x between the `sides` that minimizes φ(x) − ⟨θ, x⟩ + weight/2·‖x − center‖²."""
 
         def read(x: Tree, _: None = None) -> tuple[Tree, None]:
@@ -104,8 +110,8 @@ class _Problem(NamedTuple):
     linear: Tree
     square: int
     center: Tree
-    budget: Any
-    least: Any
+    budget: jax.Array | float
+    least: jax.Array | float
 
     def pull(self, x: Tree) -> Tree:
         """The gradient of `use`."""
@@ -136,7 +142,7 @@ def _on_l1_ball(curve: Curve, theta: Tree, mass: jax.Array) -> _Problem:
 def _pose(curve: Curve, theta: Tree, domain: ConvexSet) -> _Problem:
     far, zeros = _farthest(theta), optax.tree.zeros_like(theta)
 
-    def plus(tree: Tree, value: Any) -> Tree:
+    def plus(tree: Tree, value: ArrayLike) -> Tree:
         return jax.tree.map(lambda leaf: leaf + value, tree)
 
     match domain:
@@ -175,13 +181,13 @@ def _search(curve: Curve, problem: _Problem, domain: ConvexSet) -> tuple[Tree, j
     )
     noise = 4 * jnp.finfo(zero.dtype).eps
 
-    def solve(multiplier: Any, guess: Tree) -> Tree:
+    def solve(multiplier: jax.Array, guess: Tree) -> Tree:
         shifted = optax.tree.add_scale(theta, -multiplier, problem.linear)
         return curve.solve(
             shifted, problem.square * multiplier, problem.center, problem.sides, guess
         )
 
-    def read(multiplier: jax.Array, notes: Any) -> tuple[Reading, Any]:
+    def read(multiplier: jax.Array, notes: tuple[Tree, ...]) -> tuple[Reading, tuple[Tree, ...]]:
         """The notes are the last point, and the last ones over and under the budget."""
         x = solve(multiplier, notes[0])
         pull, use = problem.pull(x), problem.use(x)
@@ -212,12 +218,16 @@ def _search(curve: Curve, problem: _Problem, domain: ConvexSet) -> tuple[Tree, j
     return optax.tree.where(jumps, between, x), multiplier
 
 
-def _newton(curve: Curve, problem: _Problem, solution: Any) -> Any:
+def _newton(
+    curve: Curve, problem: _Problem, solution: tuple[Tree, jax.Array]
+) -> tuple[Tree, jax.Array]:
     """A step on the conditions of optimality, from which the derivatives follow."""
     x, multiplier = solution
     mobility, pull = _mobility(curve, problem, x, multiplier), problem.pull(x)
 
-    def moved(v: jax.Array, t: jax.Array, a: jax.Array, m: jax.Array, low: Any, high: Any) -> Any:
+    def moved(
+        v: jax.Array, t: jax.Array, a: jax.Array, m: jax.Array, low: jax.Array, high: jax.Array
+    ) -> jax.Array:
         slope = curve.slope(jnp.where(m > 0, v, curve.inner_point(v.dtype)))
         free = v - m * (slope + multiplier * a - t)
         return jnp.where(v <= low, low, jnp.where(v >= high, high, free))

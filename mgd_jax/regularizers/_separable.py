@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from mgd_jax import _solvers, _tree
-from mgd_jax._tree import Tree
+from mgd_jax._core import _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._numerics import _solvers
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet
 from mgd_jax.domains._custom import Custom

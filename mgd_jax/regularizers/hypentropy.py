@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from mgd_jax import _branching, _checks, _solvers, _special, _tree
-from mgd_jax._compiling import stock
-from mgd_jax._tree import Tree, pytree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree, pytree
+from mgd_jax._core._types import Scalars
+from mgd_jax._numerics import _branching, _solvers, _special
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._box import Box
@@ -29,7 +30,6 @@ def _depth(theta: Tree, top: jax.Array, expm1: Callable[..., jax.Array]) -> Tree
     return jax.tree.map(lambda t: expm1(jnp.minimum(top - t, cap)), theta)
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Hypentropy(Separable):
@@ -99,7 +99,7 @@ class Hypentropy(Separable):
         found = self._locate_on_simplex(theta, domain.mass(theta), None, jnp.expm1)
         return self._place_on_simplex(theta, found, jnp.expm1)
 
-    def locate(self, theta: Tree, domain: ConvexSet, guess: Any = None) -> Any:
+    def locate(self, theta: Tree, domain: ConvexSet, guess: Scalars = None) -> Scalars:
         match domain:
             case Simplex():
                 return self._locate_on_simplex(theta, domain.mass(theta), guess)
@@ -111,7 +111,7 @@ class Hypentropy(Separable):
                 return self.weight_on_ball(theta, domain)
         return None
 
-    def place(self, theta: Tree, domain: ConvexSet, multipliers: Any) -> Tree:
+    def place(self, theta: Tree, domain: ConvexSet, multipliers: Scalars) -> Tree:
         match domain:
             case Simplex():
                 return self._place_on_simplex(theta, multipliers)
@@ -128,7 +128,7 @@ class Hypentropy(Separable):
         return self.to_primal(theta, domain)
 
     def _locate_on_simplex(
-        self, theta: Tree, mass: jax.Array, guess: Any, expm1: Any = _special.expm1
+        self, theta: Tree, mass: jax.Array, guess: Scalars, expm1: Any = _special.expm1
     ) -> tuple[jax.Array, jax.Array]:
         """max θ, and the level at which x = max(β·sinh(θ − λ), 0) has Σx = mass.
 
@@ -155,7 +155,9 @@ class Hypentropy(Separable):
             deepest = jnp.fmin(solve_on_support(jnp.fmin(near, deepest)), deepest)
         return top, -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -deepest)
 
-    def _place_on_simplex(self, theta: Tree, multipliers: Any, expm1: Any = _special.expm1) -> Tree:
+    def _place_on_simplex(
+        self, theta: Tree, multipliers: Scalars, expm1: Any = _special.expm1
+    ) -> Tree:
         top, level = multipliers
         beta, depth = self._beta(theta), _depth(theta, top, expm1)
 

@@ -8,9 +8,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import kl_div, xlogy
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import stock
-from mgd_jax._tree import Tree, pytree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree, pytree
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._box import Box
@@ -19,7 +18,6 @@ from mgd_jax.domains._simplex import L1Ball, MassBounded
 from mgd_jax.regularizers._separable import Separable
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class NegativeEntropy(Separable):

@@ -1,7 +1,7 @@
 """The squared p-norm, which runs from the quadratic towards the entropy as p falls to 1."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _solvers, _tree
-from mgd_jax._bracketing import Reading, bracketed_newton
-from mgd_jax._compiling import Compiled, frozen, stock
-from mgd_jax._tree import Tree, pytree
+from mgd_jax._compiling._cache import Compiled
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree, frozen, pytree
+from mgd_jax._numerics import _solvers
+from mgd_jax._numerics._bracketing import Reading, bracketed_newton
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._box import Unconstrained
 from mgd_jax.domains._custom import Custom, as_convex_set
@@ -38,7 +39,9 @@ def _link(x: Tree, p: jax.Array) -> Tree:
     return jax.tree.map(lambda v: norm * jnp.sign(v) * _power(_tree.ratio(v, norm), p - 1), x)
 
 
-def _root(function: Any, start: jax.Array, low: Any, high: Any) -> jax.Array:
+def _root(
+    function: Callable[[jax.Array], jax.Array], start: jax.Array, low: ArrayLike, high: ArrayLike
+) -> jax.Array:
     """Of an increasing function whose values are about 1 in size, with its derivatives."""
 
     def read(x: jax.Array, _: None = None) -> tuple[Reading, None]:
@@ -83,7 +86,6 @@ def _by_coordinates(theta: Tree, domain: ConvexSet, p: jax.Array) -> Tree:
     return optax.tree.where(is_free, free, found)
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class PNorm(MirrorMap):

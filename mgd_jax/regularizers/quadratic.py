@@ -1,19 +1,17 @@
 """The quadratic regularizer, under which mirror descent is gradient descent."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import optax
 
-from mgd_jax import _tree
-from mgd_jax._compiling import stock
-from mgd_jax._tree import Tree, pytree
+from mgd_jax._core import _tree
+from mgd_jax._core._tree import Tree, pytree
+from mgd_jax._core._types import Scalars
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.regularizers._base import MirrorMap
 
 
-@stock
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Quadratic(MirrorMap):
@@ -36,10 +34,10 @@ class Quadratic(MirrorMap):
     def to_primal(self, theta: Tree, domain: Domain) -> Tree:
         return domain.project(theta)
 
-    def locate(self, theta: Tree, domain: ConvexSet, guess: Any = None) -> Any:
+    def locate(self, theta: Tree, domain: ConvexSet, guess: Scalars = None) -> Scalars:
         return domain.locate(theta)
 
-    def place(self, theta: Tree, domain: ConvexSet, multipliers: Any) -> Tree:
+    def place(self, theta: Tree, domain: ConvexSet, multipliers: Scalars) -> Tree:
         return domain.place(theta, multipliers)
 
     def mirror(self, theta: Tree, domain: ConvexSet) -> tuple[Tree, Tree]:

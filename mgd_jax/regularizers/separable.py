@@ -3,16 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import Compiled
-from mgd_jax._tree import Tree
+from mgd_jax._compiling._cache import Compiled
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.domains._simplex import MassBounded, Simplex
@@ -46,7 +45,7 @@ class FromFunction(MirrorMap):
         values = self.curve.value(jnp.where(jnp.isnan(self.curve.value(x)), inside, x))
         return jnp.where(jnp.isnan(values) & ~jnp.isnan(x), jnp.inf, values)
 
-    def _inside(self, x: jax.Array, distance: Any) -> jax.Array:
+    def _inside(self, x: jax.Array, distance: ArrayLike) -> jax.Array:
         """`x`, or where f or f′ is not finite there, a point so much further in."""
         inward = jnp.sign(self.curve.inner_point(x.dtype) - x)
         return jnp.where(self.curve.is_defined(x), x, x + inward * distance)
@@ -91,7 +90,7 @@ class FromFunction(MirrorMap):
         """ρ is a typical curvature and not the least, which is 0 for f = x⁴."""
         size, start = _tree.size(start), jax.tree.map(lambda x: self._inside(x, floor), start)
 
-        def cost(end: Any, x: jax.Array) -> jax.Array:
+        def cost(end: jax.Array | int, x: jax.Array) -> jax.Array:
             """The divergence of a move from x to `end`, halved until it ends where f is finite."""
 
             def of_part(part: jax.Array) -> jax.Array:
@@ -156,7 +155,7 @@ def _check_convexity(curve: Curve) -> None:
 def separable(function: Callable[[jax.Array], ArrayLike]) -> FromFunction:
     """φ(x) = Σ f(xᵢ), whose projections are found by autodiff and Newton's method.
 
-    A projection takes some tens of evaluations of f, so the stock regularizers are faster. It is
+    A projection takes some tens of evaluations of f, so the built-in regularizers are faster. It is
     NaN if there is no minimizer, as when f is finite nowhere on the domain.
     In a family, make the function inside the factory.
 

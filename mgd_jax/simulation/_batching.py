@@ -1,9 +1,9 @@
 """Reads a point's program, to choose how many points a sweep may vmap."""
 
-from typing import Any
+from jax.extend.core import Jaxpr
 
-from mgd_jax import _programs
-from mgd_jax._programs import equations, largest_array
+from mgd_jax._compiling import _programs
+from mgd_jax._compiling._programs import equations, largest_array
 
 _LARGEST_BATCH = 256
 _MEMORY_ELEMENTS = 2**24
@@ -13,7 +13,7 @@ _FACTORIZATIONS = {"cholesky", "eigh", "lu", "qr", "geqrf", "svd"}
 _PLACEMENTS = {"shard_map", "sharding_constraint", "reshard"}
 
 
-def default_batch_size(jaxpr: Any, platform: str) -> int:
+def default_batch_size(jaxpr: Jaxpr, platform: str) -> int:
     """As many points as fit in memory and gain from being vmapped."""
     each_round = _programs.in_longest_scans(jaxpr)
     lanes = _CPU_ELEMENTS if platform == "cpu" else _ACCELERATOR_ELEMENTS
@@ -28,13 +28,13 @@ def default_batch_size(jaxpr: Any, platform: str) -> int:
     return max(min(_MEMORY_ELEMENTS // largest_array(equations(jaxpr)), lanes, _LARGEST_BATCH), 1)
 
 
-def changes_under_vmap(jaxpr: Any) -> bool:
+def changes_under_vmap(jaxpr: Jaxpr) -> bool:
     """Whether it draws from `rbg` keys, for which `vmap` uses the first lane's key in all."""
     inputs = {variable.aval for equation in equations(jaxpr) for variable in equation.invars}
     return any("rbg" in str(getattr(kind, "dtype", "")) for kind in inputs)
 
 
-def places_itself(jaxpr: Any) -> bool:
+def places_itself(jaxpr: Jaxpr) -> bool:
     """Whether it spreads its own work over devices, as an inner sweep does."""
     found = list(equations(jaxpr))
     is_split = any(any(kind.sharding.spec) for kind in _programs.array_types(found))

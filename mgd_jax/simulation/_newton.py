@@ -6,7 +6,7 @@ It is lowered only as far as the problem asks, since it also keeps rounding from
 along directions in which the loss is flat.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from mgd_jax import _tree
+from mgd_jax._core import _tree
 from mgd_jax.domains._box import Box
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.domains._quadratic import Quadratic, best_step, column_norms, with_ridge
@@ -58,7 +58,7 @@ def _line_search(problem: Problem, now: Visit, step: jax.Array, tries: jax.Array
     # Any other projection would spread its rounding over all coordinates, the delicate ones too.
     clip = problem.domain.project if isinstance(problem.domain, Box) else lambda point: point
 
-    def shorten(carry: Any) -> Any:
+    def shorten(carry: tuple[Visit, jax.Array, jax.Array]) -> tuple[Visit, jax.Array, jax.Array]:
         _, length, _ = carry
         trial = visit(problem, clip(unravel(x + length * step)))
         # A convex loss that is still falling has fallen, even if rounding hides that.
@@ -66,7 +66,7 @@ def _line_search(problem: Problem, now: Visit, step: jax.Array, tries: jax.Array
         lower = jnp.isfinite(trial.loss) & (falling | (trial.loss < now.loss))
         return jax.tree.map(lambda a, b: jnp.where(lower, a, b), trial, now), length / 2, lower
 
-    first = now, jnp.ones_like(now.loss), False
+    first = now, jnp.ones_like(now.loss), jnp.array(False)
     return lax.while_loop(lambda c: ~c[2] & (c[1] > 0.5**tries), shorten, first)[0]
 
 

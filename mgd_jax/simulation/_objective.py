@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from mgd_jax import _tree
-from mgd_jax._tree import Tree
+from mgd_jax._core import _tree
+from mgd_jax._core._tree import Tree
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems import Problem
 

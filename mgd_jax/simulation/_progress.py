@@ -4,7 +4,8 @@ from typing import Any
 
 import jax
 
-from mgd_jax import _checks, _programs
+from mgd_jax._compiling import _programs
+from mgd_jax._core import _checks
 
 
 def bar(total: int, unit: str) -> Any:

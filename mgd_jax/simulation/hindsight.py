@@ -2,19 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 
-from mgd_jax import _checks, _solvers, _tree
-from mgd_jax._compiling import Compiled
-from mgd_jax._tree import Tree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._numerics import _solvers
+from mgd_jax._numerics._precision import precise
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems import Problem
-from mgd_jax.problems._problem import is_stock_problem
 from mgd_jax.simulation import _fista, _newton
 from mgd_jax.simulation._objective import Found, floor_under, gradient_moments, losses_at, visit
 from mgd_jax.simulation._warning import warner
@@ -63,15 +63,8 @@ class Comparator(NamedTuple):
     severity: jax.Array
 
 
-def staged(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles a function of a problem, with every digit of each matrix product."""
-    precise = jax.default_matmul_precision("highest")(function)
-    versions = Compiled(precise), Compiled(precise, is_stock=True)
-    return lambda problem, *args: versions[is_stock_problem(problem)](problem, *args)
-
-
 def _search(function: Callable[..., Found]) -> Callable[..., Found]:
-    return staged(functools.partial(_solvers.without_derivatives, function))
+    return precise(functools.partial(_solvers.without_derivatives, function))
 
 
 def _suits_newton(problem: Problem) -> bool:
@@ -114,7 +107,7 @@ def _jitter(point: Tree) -> Tree:
     return jax.tree.map(nudge, point)
 
 
-@staged
+@precise
 def _conclude(problem: Problem, found: Found) -> Comparator:
     best, domain = found.best, as_convex_set(problem.domain)
 

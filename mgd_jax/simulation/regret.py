@@ -5,12 +5,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from mgd_jax import _checks, _tree
-from mgd_jax._tree import Tree
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._numerics._precision import precise
 from mgd_jax.problems import Problem
 from mgd_jax.problems._problem import as_arrays
 from mgd_jax.simulation._warning import warner
-from mgd_jax.simulation.hindsight import REMEDY, find_comparator, staged
+from mgd_jax.simulation.hindsight import REMEDY, find_comparator
 from mgd_jax.simulation.simulate import Trace, check_problem
 
 _DOUBT = (
@@ -116,7 +117,7 @@ def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
     return regrets
 
 
-@staged
+@precise
 def _best_losses(problem: Problem, windows: Tree) -> tuple[jax.Array, jax.Array]:
     def solve(data: Tree) -> tuple[jax.Array, jax.Array]:
         found = find_comparator(dataclasses.replace(problem, data=data, optima=None))

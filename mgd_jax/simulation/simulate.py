@@ -1,24 +1,23 @@
 """One optimizer on one problem, as one scan."""
 
-import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from mgd_jax import _checks, _tree
-from mgd_jax._compiling import Compiled
-from mgd_jax._optimizer import traits_of
-from mgd_jax._tree import Tree
-from mgd_jax.experts._rules import as_transformation, is_lookahead
-from mgd_jax.masters.zeroth_order import ZerothOrderState
+from mgd_jax._compiling._cache import compiled_for
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._optimizer import as_transformation
+from mgd_jax._core._traits import Need, traits_of
+from mgd_jax._core._tree import Tree
 from mgd_jax.problems import Problem
-from mgd_jax.problems._problem import is_stock_problem
 from mgd_jax.simulation._progress import RoundCounter
+
+_Carry: TypeAlias = tuple[Tree, optax.OptState]
 
 
 class Trace(NamedTuple):
@@ -37,7 +36,7 @@ class Trace(NamedTuple):
     records: Tree
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object) -> None:
     """Requires a `Problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -46,10 +45,11 @@ def check_problem(problem: Any) -> None:
         )
 
 
-def _begin(optimizer: optax.GradientTransformation, start: Tree) -> tuple[Tree, optax.OptState]:
+def _begin(optimizer: optax.GradientTransformation, start: Tree) -> _Carry:
     start = _tree.cast_like(start, start)
     state = optimizer.init(start)
-    if is_lookahead(state) and not isinstance(start, optax.LookaheadParams):
+    wants_two = Need.TWO_POINTS in traits_of(optimizer, state).needs
+    if wants_two and not isinstance(start, optax.LookaheadParams):
         raise TypeError(
             "optimizer holds optax.lookahead, which keeps two copies of the params. Pass "
             "experts.projected(optimizer, domains.unconstrained()), which plays the fast one."
@@ -57,41 +57,27 @@ def _begin(optimizer: optax.GradientTransformation, start: Tree) -> tuple[Tree, 
     return start, state
 
 
-def _needs_no_gradient(state: optax.OptState) -> bool:
-    """Whether it is `zeroth_order`'s, with no master around it and no other optimizer beside it."""
-
-    def is_telling(node: Any) -> bool:
-        kinds = ZerothOrderState, optax.MaskedState, optax.PartitionState
-        return isinstance(node, kinds) or hasattr(type(node), "expert_weights")
-
-    found = [node for node in jax.tree.leaves(state, is_telling) if is_telling(node)]
-    return bool(found) and all(isinstance(node, ZerothOrderState) for node in found)
-
-
-def _feedback(loss_at: Callable[[Tree], jax.Array], params: Tree, state: Any) -> tuple[Any, Tree]:
-    """The loss and its gradient, or zeros for one that nobody reads."""
-    if _needs_no_gradient(state):
-        return loss_at(params), optax.tree.zeros_like(params)
-    return jax.value_and_grad(loss_at)(params)
-
-
 def _run(
     optimizer: optax.GradientTransformation,
-    record: Any,
+    record: Callable[[Tree, optax.OptState], Tree] | None,
     progress: bool,
     problem: Problem,
-    first: tuple[Tree, optax.OptState],
+    first: _Carry,
 ) -> Trace:
     update = optax.with_extra_args_support(optimizer).update
+    ignores_gradient = traits_of(optimizer, first[1]).ignores_gradient
     counter = RoundCounter(problem.rounds) if progress else None
 
-    def play(carry: Any, round_: Any) -> Any:
+    def play(carry: _Carry, round_: Tree) -> tuple[_Carry, tuple[jax.Array, Tree]]:
         (params, state), (example, index) = carry, round_
 
         def loss_at(point: Tree) -> jax.Array:
             return problem.loss(point, example)
 
-        loss, gradient = _feedback(loss_at, params, state)
+        if ignores_gradient:  # The loss may have none.
+            loss, gradient = loss_at(params), optax.tree.zeros_like(params)
+        else:
+            loss, gradient = jax.value_and_grad(loss_at)(params)
         recorded = record(params, state) if record is not None else None
         updates, state = update(
             gradient, state, params, value=loss, grad=gradient, value_fn=loss_at
@@ -103,25 +89,6 @@ def _run(
     indices = jnp.arange(problem.rounds) if progress else None
     (params, state), (losses, records) = jax.lax.scan(play, first, (problem.data, indices))
     return Trace(losses, params, state, records)
-
-
-def _compiled(
-    optimizer: optax.GradientTransformation, problem: Problem, record: Any, progress: bool
-) -> tuple[Compiled, ...]:
-    """`_begin` and `_run`. They are apart so that a first chunk shares the later ones' compile."""
-    steps = (
-        functools.partial(_begin, optimizer),
-        functools.partial(_run, optimizer, record, progress),
-    )
-    if (
-        progress
-        or record is not None
-        or not (traits_of(optimizer).stock and is_stock_problem(problem))
-    ):
-        return tuple(Compiled(step) for step in steps)
-    if not optimizer.simulation:
-        optimizer.simulation = tuple(Compiled(step, is_stock=True) for step in steps)
-    return optimizer.simulation
 
 
 def simulate(
@@ -156,7 +123,11 @@ def simulate(
     check_problem(problem)
     if record is not None and not callable(record):
         raise TypeError(f"record is {record!r}. Pass a function record(params, state).")
-    begin, run = _compiled(optimizer, problem, record, bool(progress))
+    # They are apart so that a first chunk shares the later ones' compile.
+    begin, run = (
+        compiled_for(_begin, optimizer),
+        compiled_for(_run, optimizer, record, bool(progress)),
+    )
     trace = run(
         problem, begin(problem.start) if resume is None else _checked_resume(resume, problem)
     )
@@ -172,7 +143,7 @@ def simulate(
     return trace
 
 
-def _checked_resume(resume: Any, problem: Problem) -> tuple[Tree, optax.OptState]:
+def _checked_resume(resume: object, problem: Problem) -> _Carry:
     if not isinstance(resume, Trace):
         raise TypeError(f"resume is a {type(resume).__name__}. Pass an earlier trace.")
     shapes = [jax.tree.map(jnp.shape, tree) for tree in (resume.params, problem.start)]

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mgd_jax import _checks, _compiling, _programs, _tree
-from mgd_jax._tree import Tree
-from mgd_jax._types import Values
+from mgd_jax._compiling import _programs
+from mgd_jax._compiling._cache import Pinned
+from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import AnyArray, Values
 from mgd_jax.simulation import _batching
 from mgd_jax.simulation._progress import bar
 
@@ -37,10 +39,10 @@ def _plan(points: int, devices: int, batch_size: int, most_calls: int) -> _Plan:
 
 def _call(
     program: _programs.Program, plan: _Plan, mesh: Mesh | None
-) -> Callable[[list[Any], Sequence[jax.Array], jax.Array], Tree]:
+) -> Callable[[list[jax.Array], Sequence[jax.Array], jax.Array], Tree]:
     """One call of the plan, on the program's constants, the axes and the first point's number."""
 
-    def on_device(constants: list[Any], axes: Sequence[jax.Array], first: jax.Array) -> Tree:
+    def on_device(constants: list[jax.Array], axes: Sequence[jax.Array], first: jax.Array) -> Tree:
         def at(number: jax.Array) -> Tree:
             # Numbers past the end are clipped to it, and their results are dropped.
             indices = jnp.unravel_index(number, tuple(map(len, axes)))
@@ -54,7 +56,7 @@ def _call(
     if mesh is None:
         return on_device
 
-    def on_share(constants: list[Any], axes: Sequence[jax.Array], first: jax.Array) -> Tree:
+    def on_share(constants: list[jax.Array], axes: Sequence[jax.Array], first: jax.Array) -> Tree:
         return on_device(
             constants, axes, first + plan.steps * plan.batch * jax.lax.axis_index("points")
         )
@@ -64,7 +66,7 @@ def _call(
     return jax.jit(shared, out_shardings=NamedSharding(mesh, whole))
 
 
-def _checked_axes(axes: Any) -> list[Any]:
+def _checked_axes(axes: object) -> list[AnyArray]:
     if not isinstance(axes, Mapping) or not axes:
         raise TypeError(
             f"axes is {axes!r}. Pass a dict from each argument's name to its values, "
@@ -89,7 +91,7 @@ def _checked_axes(axes: Any) -> list[Any]:
     return arrays
 
 
-def _mesh(devices: Any) -> Mesh:
+def _mesh(devices: int | Sequence[jax.Device] | None) -> Mesh:
     available = jax.devices()
     if isinstance(devices, int | np.integer):
         wanted = f"a list of devices, or a count from 1 to the {len(available)} that JAX has"
@@ -111,7 +113,7 @@ def _uncommitted(array: Any) -> Any:
 
 def _run(
     program: _programs.Program,
-    inputs: tuple[list[Any], list[Any]],
+    inputs: tuple[list[jax.Array], list[AnyArray]],
     mesh: Mesh | None,
     batch_size: int,
     progress: bool,
@@ -120,7 +122,7 @@ def _run(
     shape, devices = tuple(map(len, inputs[1])), 1 if mesh is None else mesh.size
     points = math.prod(shape)
     plan = _plan(points, devices, batch_size, _CALLS_WITH_PROGRESS if progress else 1)
-    call = _compiling.Compiled(_call(program, plan, mesh), is_stock=True)
+    call = Pinned(_call(program, plan, mesh))
     release = (lambda tree: tree) if mesh is None else functools.partial(jax.tree.map, _uncommitted)
     inputs = release(inputs)
 

@@ -1,0 +1,1 @@
+"""Root finders, branches, draws and sums that hold their digits."""

@@ -1,0 +1,40 @@
+"""A running sum of squares that holds across the whole floating-point range."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mgd_jax._core import _tree
+
+
+def within_growth(size: jax.Array, largest: jax.Array, factor: float) -> jax.Array:
+    """`size`, cut to `factor` times the `largest` before it, so that no outlier sets a range."""
+    return jnp.where(largest == 0, size, jnp.minimum(size, factor * largest))
+
+
+class SquareSum(NamedTuple):
+    """Σv², kept as `largest`² · `multiple`, with `largest` the largest |v| so far."""
+
+    largest: jax.Array
+    multiple: jax.Array
+
+    @classmethod
+    def zeros(cls, dtype: jnp.dtype, shape: tuple[int, ...] = ()) -> "SquareSum":
+        """The empty sum."""
+        return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+    def add(self, value: jax.Array) -> "SquareSum":
+        """The sum with `value`² added."""
+        largest = jnp.maximum(self.largest, jnp.abs(value))
+        old, new = _tree.ratio(self.largest, largest), _tree.ratio(value, largest)
+        return SquareSum(largest, self.multiple * old**2 + new**2)
+
+    def root(self) -> jax.Array:
+        """√Σv²."""
+        return self.largest * _tree.root(self.multiple)
+
+    def rate(self, stride: jax.typing.ArrayLike) -> jax.Array:
+        """stride/√Σv², which is 0 while the sum is empty and never overflows."""
+        rate = _tree.ratio(stride, self.root())
+        return jnp.minimum(rate, jnp.finfo(rate.dtype).max)

@@ -1,0 +1,1 @@
+"""A master over learning rates, at the cost of one optimizer."""

@@ -1,0 +1,1 @@
+"""Masters for an optimum that drifts. They weigh gradient descent at a grid of rates."""

@@ -1,0 +1,1 @@
+"""Fast Master Gradient Descent: the paper's Algorithm 2."""

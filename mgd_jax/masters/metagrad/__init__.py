@@ -1,0 +1,1 @@
+"""MetaGrad, and the controller that picks its active rates."""

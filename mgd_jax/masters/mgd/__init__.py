@@ -1,0 +1,1 @@
+"""Master Gradient Descent: the paper's Algorithm 1, and the layers around it."""

@@ -1,0 +1,1 @@
+"""Masters for an optimum that jumps. They weigh copies of one expert that restart."""

@@ -1,0 +1,49 @@
+"""Where the classes of released states have gone. A pickle looks for each in its former module."""
+
+import importlib
+import sys
+import types
+
+# Each former module, with today's home of each of its classes. Add to it, and never remove a row.
+FORMER_HOMES = {
+    "_square_sum": {"SquareSum": "_numerics._square_sum"},
+    "experts._rules": {
+        "Query": "masters.zeroth_order",
+        "TrackedLookaheadState": "experts._tracked",
+        "TrackedState": "experts._tracked",
+    },
+    "masters._autotune_state": {
+        "AutotuneState": "saved_states._format_1",
+        "TunerState": "masters.autotune._state",
+        "Tuning": "masters.autotune._state",
+    },
+    "masters._blocks": {"BlockState": "masters.mgd._blocks"},
+    "masters._ensemble": {
+        "EnsembleState": "masters.mgd._ensemble",
+        "EvaluatedState": "masters.mgd._ensemble",
+    },
+    "masters._lean_ensemble": {"SolvedState": "masters.mgd._lean_ensemble"},
+    "masters._metagrad_controller": {"Controller": "masters.metagrad._controller"},
+    "masters._ring": {"RingState": "masters.restarting._ring", "Sums": "masters.restarting._ring"},
+    "masters._switching": {"SwitchingState": "masters.mgd._switching"},
+    "masters.autotune": {"AutotuneState": "saved_states._format_1"},
+    "masters.fmgd": {"FMGDState": "masters.fmgd.algorithm_2"},
+    "masters.metagrad": {"MetaGradState": "masters.metagrad.master"},
+    "masters.mgd": {"MGDState": "masters.mgd.algorithm_1"},
+    "masters.sword": {"SwordState": "masters.drifting.sword"},
+}
+
+
+def _find_or_make(name: str) -> types.ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(name, types.ModuleType(name, "A former home of classes."))
+
+
+def leave_forwarding_addresses() -> None:
+    """Makes each class importable from its former module, which need have no file."""
+    for former, classes in FORMER_HOMES.items():
+        module = _find_or_make(f"mgd_jax.{former}")
+        for name, home in classes.items():
+            setattr(module, name, getattr(importlib.import_module(f"mgd_jax.{home}"), name))

@@ -1,0 +1,106 @@
+"""Brings a saved optimizer state of any release to today's format."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.tree_util import KeyPath
+
+from mgd_jax._core import _tree
+from mgd_jax._core._optimizer import as_transformation
+from mgd_jax._core._tree import Tree
+from mgd_jax.experts._history import Histories
+from mgd_jax.masters.autotune._state import TunerState
+from mgd_jax.saved_states import _format_1
+
+Path = tuple[str, ...]
+
+_CHANGED = TunerState, Histories  # The parts that format 1 had in another layout.
+
+
+def _path(keys: KeyPath) -> Path:
+    """A leaf's address, which is the same in a state and in the dicts that it was saved as."""
+    names = [jax.tree_util.keystr((key,), simple=True) for key in keys]
+    while names[-1:] == ["value"]:  # Flax NNX may or may not have wrapped the leaf.
+        names.pop()
+    return tuple(names)
+
+
+def _mismatch(problem: str, path: Path) -> ValueError:
+    return ValueError(
+        f"saved {problem} at '{'/'.join(path)}', so it is not a state of this optimizer. Pass the "
+        "optimizer's state alone, with the params and an optimizer built as when it was saved."
+    )
+
+
+class _Saved:
+    """The saved leaves that have not yet found their place."""
+
+    def __init__(self, saved: optax.OptState) -> None:
+        self.leaves = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(saved)}
+
+    def take(self, keys: KeyPath, blank: jax.Array) -> jax.Array:
+        path = _path(keys)
+        if path not in self.leaves:
+            raise _mismatch("has nothing", path)
+        leaf = self.leaves.pop(path)
+        if np.shape(leaf) != np.shape(blank):
+            raise _mismatch(f"has shape {np.shape(leaf)} in place of {np.shape(blank)}", path)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype != jnp.result_type(leaf):
+            raise ValueError(
+                f"saved has {leaf.dtype} at '{'/'.join(path)}', which JAX would round to "
+                f"{jnp.result_type(leaf)}. Enable jax_enable_x64."
+            )
+        # The array may be tied to a device of the run that saved it.
+        place = blank.sharding if blank.committed else None
+        return _tree.fresh(jax.device_put(leaf if place else jax.device_get(leaf), place))
+
+    def fill(self, prefix: KeyPath, blank: Tree) -> Tree:
+        """The saved values, in the structure of `blank`."""
+
+        def restore(keys: KeyPath, node: Tree) -> Tree:
+            keys = (*prefix, *keys)
+            if not isinstance(node, _CHANGED):
+                return self.take(keys, node)
+            names = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
+            if isinstance(node, TunerState) and (*names, "mixed_rates") in self.leaves:
+                return _format_1.migrate_autotune(
+                    self.fill(keys, _format_1.autotune_layout(node)), node
+                )
+            if isinstance(node, Histories) and (*names, "rounds") in self.leaves:
+                return _format_1.migrate_history(self.fill(keys, node.raw))
+            parts = (
+                self.fill((*keys, jax.tree_util.GetAttrKey(f)), getattr(node, f))
+                for f in node._fields
+            )
+            return type(node)(*parts)
+
+        return jax.tree.map_with_path(restore, blank, is_leaf=lambda n: isinstance(n, _CHANGED))
+
+
+def upgrade(
+    saved: optax.OptState, optimizer: optax.GradientTransformation, params: Tree
+) -> optax.OptState:
+    """A state of today's format for `optimizer`, from one that any release saved.
+
+    A state that is already current comes back with the same values. The result is sharded as
+    `optimizer.init(params)` is.
+
+    Args:
+        saved: The state itself, as pickle returns it, or the dicts and lists that Orbax and
+            `flax.serialization.msgpack_restore` return when they are given no target.
+        optimizer: The optimizer that it belongs to, with any chain or wrapper around ours.
+        params: The params, of which only the structure, dtypes and sharding matter.
+
+    Example:
+        >>> optimizer, params = mgd_jax.mgd([optax.sgd(0.1)] * 2, prior=[1, 3]), jnp.zeros(2)
+        >>> saved = jax.device_get(optimizer.init(params))._asdict()
+        >>> print(mgd_jax.weights(mgd_jax.upgrade(saved, optimizer, params)))
+        [0.25 0.75]
+    """
+    blank = jax.tree.map(jnp.asarray, as_transformation("optimizer", optimizer).init(params))
+    remaining = _Saved(saved)
+    state = remaining.fill((), blank)
+    if remaining.leaves:
+        raise _mismatch("has a value too many", next(iter(remaining.leaves)))
+    return state

@@ -1,0 +1,130 @@
+"""States saved by every release must restore whole, and carry on as they would have.
+
+Run `PYTHONPATH=tests/support python tests/saved_states/test_saved_states.py` to record the state of
+a new optimizer or meta-learner. It never rewrites an entry: a change of layout needs a migration
+and a new format file. A format's file holds what is new in it, so name on the command line what has
+changed.
+"""
+
+import json
+import pickle
+import pkgutil
+import re
+import sys
+from pathlib import Path
+
+import catalog
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalog import LEARNERS
+from helpers import BOUNDED, DOMAINS, assert_close, normal, step
+
+import mgd_jax
+from mgd_jax import experts, meta, regularizers
+
+FILES = sorted(Path(__file__).parent.glob("format_*.json"))
+CLASSES, MIXTURE = FILES[0].with_name("classes.json"), FILES[0].with_name("mixture_2.pickle")
+FORMATS = [json.loads(file.read_text()) for file in FILES]
+LATEST = {name: entry for entries in FORMATS for name, entry in entries.items()}
+NAMES = [*catalog.NAMES, "every domain", *(f"meta.{name}" for name in LEARNERS)]
+VECTORS, START = normal(0, 6, 2), np.array([0.25, 0.75], np.float32)
+
+
+def build(name):
+    if name == "fmgd":  # Format 1 drew each arm afresh, as a user's learner still does.
+        return catalog.build(name, meta=meta.BanditLearner(*meta.gbpa()))
+    if name != "every domain":
+        return catalog.build(name)
+    return mgd_jax.mgd([experts.lazy_omd(regularizers.quadratic(), DOMAINS[d]) for d in BOUNDED])
+
+
+def algorithm(name):
+    """Its first carry, a pair of its output and its state, and its step."""
+    if name.startswith("meta."):
+        learner = LEARNERS[name.removeprefix("meta.")]
+
+        def advance(losses, _, state):
+            return learner.update(losses, state, arms=jnp.arange(2), key=0)
+
+        return lambda: (START, learner.init(START)), jax.jit(advance)
+    optimizer = build(name)
+    return lambda: (START, optimizer.init(START)), jax.jit(lambda *args: step(optimizer, *args))
+
+
+def run(advance, carry, vectors):
+    for vector in vectors:
+        carry = advance(vector, *carry)
+    return carry
+
+
+def by_path(tree):
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_latest_format_restores_unchanged(name):
+    saved, (begin, advance) = LATEST[name], algorithm(name)
+    blank = jax.eval_shape(begin)
+    arrays = {path: np.array(values, dtype) for path, (dtype, values) in saved["carry"].items()}
+    assert {path: (a.shape, a.dtype) for path, a in arrays.items()} == {
+        path: (leaf.shape, leaf.dtype) for path, leaf in by_path(blank).items()
+    }
+    carry = jax.tree.unflatten(jax.tree.structure(blank), [arrays[p] for p in by_path(blank)])
+    assert_close(run(advance, carry, VECTORS[3:])[0], saved["end"], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "saved"),
+    [item for entries in FORMATS for item in entries.items() if item[1] != LATEST[item[0]]],
+)
+def test_an_earlier_format_upgrades(name, saved):
+    nested = {}
+    for path, (dtype, values) in saved["carry"].items():
+        *parents, last = re.findall(r"\w+", path)
+        node = nested
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[last] = np.array(values, dtype)
+    state = mgd_jax.upgrade(nested["1"], build(name), START)
+    assert_close(mgd_jax.weights(state), nested["1"]["expert_weights"], 0)
+    end = run(algorithm(name)[1], (nested["0"], state), VECTORS[3:])[0]
+    assert np.abs(end - np.array(saved["end"])).max() < np.abs(end - START).max() / 4
+
+
+def test_released_state_classes_stay_where_a_pickle_looks_for_them():
+    for name, fields in json.loads(CLASSES.read_text()).items():
+        assert list(pkgutil.resolve_name(name)._fields) == fields, name
+
+
+def test_a_released_mixture_goes_on():
+    saved = pickle.loads(MIXTURE.read_bytes())
+    assert_close(saved.weights, mgd_jax.mix(VECTORS[:3], VECTORS[:3, 0] / 2, block=2).weights)
+    rest = mgd_jax.mix(VECTORS[3:], VECTORS[3:, 0] / 2, resume=saved)
+    assert_close(rest.weights, mgd_jax.mix(VECTORS, VECTORS[:, 0] / 2, block=2).weights[3:])
+
+
+def classes_in(node):
+    if isinstance(node, tuple):
+        if type(node).__module__.startswith("mgd_jax"):
+            yield f"{type(node).__module__}:{type(node).__name__}", list(node._fields)
+        for child in node:
+            yield from classes_in(child)
+
+
+if __name__ == "__main__":
+    entries = FORMATS[-1]
+    for name in [name for name in NAMES if name not in LATEST or name in sys.argv[1:]]:
+        begin, advance = algorithm(name)
+        carry = run(advance, jax.jit(begin)(), VECTORS[:3])
+        entries[name] = {
+            "carry": {path: (a.dtype.name, a.tolist()) for path, a in by_path(carry).items()},
+            "end": run(advance, carry, VECTORS[3:])[0].tolist(),
+        }
+    lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items())
+    FILES[-1].write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    found = dict(classes_in(tuple(jax.eval_shape(algorithm(name)[0]) for name in NAMES)))
+    known = json.loads(CLASSES.read_text())
+    lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted((found | known).items()))
+    CLASSES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
