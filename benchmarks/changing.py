@@ -125,7 +125,7 @@ def switching():
 
 def any_regularizer():
     maps = {
-        "stock": regularizers.hypentropy(0.1),
+        "built-in": regularizers.hypentropy(0.1),
         "`separable`, hypentropy's formula": regularizers.separable(
             lambda x: x * jnp.arcsinh(x / 0.1) - jnp.sqrt(x**2 + 0.01)
         ),
@@ -140,7 +140,8 @@ def any_regularizer():
         }
         times.append(seconds({k: functools.partial(run, problem) for k, run in runs.items()}, 3))
     table(
-        ["time", *places], {k: [best[k] / best["stock"] for best in times] for k in list(maps)[1:]}
+        ["time", *places],
+        {k: [best[k] / best["built-in"] for best in times] for k in list(maps)[1:]},
     )
 
 

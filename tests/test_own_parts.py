@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 import pytest
-from helpers import assert_close, normal, play
+from helpers import assert_close, in_turn, normal, play
 
 import mgd_jax
 from mgd_jax import domains, experts, meta, problems, regularizers, testing
@@ -15,38 +15,40 @@ BALL, START, GRADIENTS = (domains.l2_ball(), jnp.array([0.1, 0.2, 0.3]), normal(
 
 
 class Plain:
-    """Has only the named methods of a stock object."""
+    """Has only the named methods of a built-in object."""
 
-    def __init__(self, stock, *names, **replaced):
-        vars(self).update({name: getattr(stock, name) for name in names} | replaced)
-
-
-def own_domain(stock):
-    return Plain(stock, "project", "contains", "linear_minimizer")
+    def __init__(self, built_in, *names, **replaced):
+        vars(self).update({name: getattr(built_in, name) for name in names} | replaced)
 
 
-def own_regularizer(stock, **replaced):
-    return Plain(stock, "value", "divergence", "to_dual", "to_primal", **replaced)
+def own_domain(built_in):
+    return Plain(built_in, "project", "contains", "linear_minimizer")
 
 
-@pytest.mark.parametrize("stock", [BALL, domains.simplex()], ids=["ball", "simplex"])
+def own_regularizer(built_in, **replaced):
+    return Plain(built_in, "value", "divergence", "to_dual", "to_primal", **replaced)
+
+
 @pytest.mark.parametrize(
-    "make",
-    [
-        lambda domain: experts.lazy_omd(regularizers.hypentropy(0.1), domain, 0.5),
-        lambda domain: experts.agile_omd(regularizers.negative_entropy(), domain, 0.3),
-        lambda domain: experts.agile_adagrad(domain, 1.0),
-        lambda domain: experts.ons(domain, 2.0, epsilon=1.0),
-        mgd_jax.metagrad,
-    ],
+    ("built_in", "make"),
+    in_turn(
+        [domains.simplex(), BALL],
+        [
+            lambda domain: experts.lazy_omd(regularizers.hypentropy(0.1), domain, 0.5),
+            lambda domain: experts.agile_omd(regularizers.negative_entropy(), domain, 0.3),
+            lambda domain: experts.agile_adagrad(domain, 1.0),
+            lambda domain: experts.ons(domain, 2.0, epsilon=1.0),
+            mgd_jax.metagrad,
+        ],
+    ),
 )
-def test_an_own_domain_gives_the_stock_ones_points(make, stock):
-    # Only the stock simplex is known to be one, whose defaults take the mean out themselves.
-    centered = GRADIENTS - (stock is not BALL) * GRADIENTS.mean(axis=1, keepdims=True)
-    own = play(make(own_domain(stock)), START, centered if make is mgd_jax.metagrad else GRADIENTS)[
-        0
-    ]
-    assert_close(own, play(make(stock), START, GRADIENTS)[0], 1e-4)
+def test_an_own_domain_gives_the_built_in_ones_points(make, built_in):
+    # Only the built-in simplex is known to be one, whose defaults take the mean out themselves.
+    centered = GRADIENTS - (built_in is not BALL) * GRADIENTS.mean(axis=1, keepdims=True)
+    own = play(
+        make(own_domain(built_in)), START, centered if make is mgd_jax.metagrad else GRADIENTS
+    )[0]
+    assert_close(own, play(make(built_in), START, GRADIENTS)[0], 1e-4)
 
 
 def test_an_own_domain_runs_end_to_end():
@@ -61,7 +63,7 @@ def test_an_own_domain_runs_end_to_end():
 
 
 @pytest.mark.parametrize("factory", [experts.lazy_omd, experts.agile_omd])
-def test_an_own_regularizer_gives_the_stock_ones_points(factory):
+def test_an_own_regularizer_gives_the_built_in_ones_points(factory):
     entropy, simplex, vertex = (regularizers.negative_entropy(), domains.simplex(), jnp.eye(3)[0])
     own = play(factory(own_regularizer(entropy), simplex, 0.5), vertex, GRADIENTS)[0]
     assert_close(own, play(factory(entropy, simplex, 0.5), vertex, GRADIENTS)[0])

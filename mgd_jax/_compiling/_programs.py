@@ -114,6 +114,12 @@ def array_types(found: Iterable[JaxprEqn]) -> set[jax.core.ShapedArray]:
     return {kind for kind in types if isinstance(kind, jax.core.ShapedArray)}
 
 
+def count_elements(found: Iterable[JaxprEqn]) -> int:
+    """How many elements these equations make in all. A loop or a call only hands them on."""
+    plain = (equation for equation in found if not any(inner_jaxprs(equation)))
+    return sum(getattr(variable.aval, "size", 0) for each in plain for variable in each.outvars)
+
+
 def largest_array(found: Iterable[JaxprEqn]) -> int:
     """The most elements that any of these equations puts in one array."""
     return max([1, *(math.prod(kind.shape) for kind in array_types(found))])

@@ -15,8 +15,9 @@ Options: TypeAlias = dict[str, Any]  # XLA takes ints too, which JAX's annotatio
 # Up to this many elements, waking a second thread takes longer than a kernel does.
 _MEDIUM = 2**17
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# A long program on small arrays compiles for longer than it runs, until about this many rounds.
-_LONG, _FEW_ROUNDS = 500, 1_000_000
+# A long program on small arrays gains more from a quick compile than its run loses, until each of
+# its equations has made about this many elements.
+_LONG, _LITTLE_WORK = 500, 8e6
 # On JAX 0.10 these halve that compile, and slow a round by up to a third. They give up vector
 # instructions, so the arrays must be small and their rows short.
 _SMALL, _SHORT = 2**13, 128
@@ -41,7 +42,8 @@ def options_for(program: _programs.Program) -> Options:
     is_small = size <= _SMALL and max(rows, default=1) <= _SHORT
     if is_small and not rounds:
         return _ONE_THREAD | _QUICK | {"xla_backend_optimization_level": 0}
-    if is_small and rounds <= _FEW_ROUNDS and len(everything) >= _LONG:
+    work = rounds * _programs.count_elements(each_round) / max(len(everything), 1)
+    if is_small and work <= _LITTLE_WORK and len(everything) >= _LONG:
         return _ONE_THREAD | _QUICK
     return _ONE_THREAD if size <= _MEDIUM else {}
 

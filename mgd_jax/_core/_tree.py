@@ -1,4 +1,7 @@
-"""A pytree seen as one long vector, without flattening it."""
+"""A pytree seen as one long vector, without flattening it.
+
+The longer reductions are jitted, so that each is traced once and is one operation outside `jit`.
+"""
 
 import dataclasses
 import functools
@@ -135,6 +138,7 @@ def _slope_of_max(
     return top + share * jnp.sum(nudge), share * jnp.sum(jnp.where(ties, tangent, 0))
 
 
+@jax.jit
 def largest(tree: Tree) -> jax.Array:
     """The largest coordinate, or 0 for an empty tree."""
     tops = [_max(leaf) for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
@@ -173,6 +177,7 @@ def weighted_sum(weights: jax.Array, stack: Tree) -> Tree:
     return jax.tree.map(combine, stack)
 
 
+@jax.jit
 def centered(tree: Tree) -> Tree:
     """The tree less its part along (1, …, 1). Equal coordinates give exactly 0."""
     top = jax.lax.stop_gradient(largest(tree))
@@ -181,6 +186,7 @@ def centered(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf - mean, lowered)
 
 
+@jax.jit
 def max_norm(tree: Tree) -> jax.Array:
     """The ℓ∞ norm."""
     return largest(jax.tree.map(jnp.abs, tree))
@@ -191,6 +197,7 @@ def l1_norm(tree: Tree) -> jax.Array:
     return total(jax.tree.map(jnp.abs, tree))
 
 
+@jax.jit
 def norm(tree: Tree) -> jax.Array:
     """The ℓ₂ norm. No square overflows or underflows."""
     unit = jax.lax.stop_gradient(max_norm(tree))

@@ -24,6 +24,7 @@ class SquareSum(NamedTuple):
         """The empty sum."""
         return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
 
+    @jax.jit
     def add(self, value: jax.Array) -> "SquareSum":
         """The sum with `value`² added."""
         largest = jnp.maximum(self.largest, jnp.abs(value))
@@ -34,6 +35,7 @@ class SquareSum(NamedTuple):
         """√Σv²."""
         return self.largest * _tree.root(self.multiple)
 
+    @jax.jit
     def rate(self, stride: jax.typing.ArrayLike) -> jax.Array:
         """stride/√Σv², which is 0 while the sum is empty and never overflows."""
         rate = _tree.ratio(stride, self.root())

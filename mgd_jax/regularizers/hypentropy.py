@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +23,14 @@ from mgd_jax.regularizers._separable import Separable
 _WORTH_A_BRANCH = 1024
 
 
-def _depth(theta: Tree, top: jax.Array, expm1: Callable[..., jax.Array]) -> Tree:
-    """expm1(top − θ), capped far outside any support so that it is finite."""
+def _top(theta: Tree) -> jax.Array:
+    return lax.stop_gradient(_tree.largest(theta))
+
+
+def _drops(theta: Tree, top: jax.Array) -> Tree:
+    """top − θ, capped far outside any support so that its exponential is finite."""
     cap = math.log(float(jnp.finfo(top.dtype).max)) - 4
-    return jax.tree.map(lambda t: expm1(jnp.minimum(top - t, cap)), theta)
+    return jax.tree.map(lambda t: jnp.minimum(top - t, cap), theta)
 
 
 @pytree
@@ -96,8 +99,8 @@ class Hypentropy(Separable):
         if not isinstance(domain, Simplex):
             return self.place(theta, domain, self.locate(theta, domain))
         # In a plain scan, XLA splits our longer kernel over threads, and then JAX's is the quicker.
-        found = self._locate_on_simplex(theta, domain.mass(theta), None, jnp.expm1)
-        return self._place_on_simplex(theta, found, jnp.expm1)
+        depth = jax.tree.map(jnp.expm1, _drops(theta, _top(theta)))
+        return self._fill(depth, self._level(depth, domain.mass(theta)))
 
     def locate(self, theta: Tree, domain: ConvexSet, guess: Scalars = None) -> Scalars:
         match domain:
@@ -127,17 +130,24 @@ class Hypentropy(Separable):
                 return self.on_box(theta, *domain.sides(theta))
         return self.to_primal(theta, domain)
 
-    def _locate_on_simplex(
-        self, theta: Tree, mass: jax.Array, guess: Scalars, expm1: Any = _special.expm1
-    ) -> tuple[jax.Array, jax.Array]:
-        """max θ, and the level at which x = max(β·sinh(θ − λ), 0) has Σx = mass.
+    def _locate_on_simplex(self, theta: Tree, mass: jax.Array, guess: Scalars) -> Scalars:
+        """max θ, and the `_level`. `guess` is such a pair for an earlier θ."""
+        top = _top(theta)
+        near = None if guess is None else jnp.expm1(top - guess[0] + jnp.log1p(guess[1]))
+        return top, self._level(jax.tree.map(_special.expm1, _drops(theta, top)), mass, near)
+
+    def _place_on_simplex(self, theta: Tree, multipliers: Scalars) -> Tree:
+        top, level = multipliers
+        return self._fill(jax.tree.map(_special.expm1, _drops(theta, top)), level)
+
+    def _level(self, depth: Tree, mass: jax.Array, guess: jax.Array | None = None) -> jax.Array:
+        """The level at which x = max(β·sinh(θ − λ), 0) has Σx = mass.
 
         In terms of depth = expm1(max θ − θ) and level = expm1(max θ − λ), the support
         is depth ≤ level, and on it Σx = mass is a quadratic in the level. Every sum in
         that has terms of one sign, so it holds its digits for large β and small.
         """
-        budget, top = mass / self._beta(theta), lax.stop_gradient(_tree.largest(theta))
-        depth = _depth(theta, top, expm1)
+        budget = mass / self._beta(depth)
         # There, the top coordinate alone has all the mass: expm1(arcsinh(budget)).
         deepest = lax.stop_gradient(budget + budget * (budget / (1 + jnp.hypot(1, budget))))
 
@@ -151,15 +161,12 @@ class Hypentropy(Separable):
             return jnp.where(half > 0, constant / wide, wide)
 
         if guess is not None:  # From any support, one step lands at or beyond the root.
-            near = jnp.maximum(jnp.expm1(top - guess[0] + jnp.log1p(guess[1])), 0)
-            deepest = jnp.fmin(solve_on_support(jnp.fmin(near, deepest)), deepest)
-        return top, -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -deepest)
+            near = jnp.fmin(jnp.maximum(guess, 0), deepest)
+            deepest = jnp.fmin(solve_on_support(near), deepest)
+        return -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -deepest)
 
-    def _place_on_simplex(
-        self, theta: Tree, multipliers: Scalars, expm1: Any = _special.expm1
-    ) -> Tree:
-        top, level = multipliers
-        beta, depth = self._beta(theta), _depth(theta, top, expm1)
+    def _fill(self, depth: Tree, level: jax.Array) -> Tree:
+        beta = self._beta(depth)
 
         def coordinate(u: jax.Array) -> jax.Array:
             x = beta / 2 * (level - u) * (1 / (1 + u) + 1 / (1 + level))

@@ -243,7 +243,7 @@ HOLDERS = {
     "hindsight": lambda array: best_in_hindsight(own_problem(array)),
     "record": lambda array: simulate(experts.ogd(BALL), PROBLEM, record=lambda x, _: x[0] * array),
     "schedule": lambda array: simulate(experts.ons(BALL, lambda count: array[count]), PROBLEM),
-    "stock domain": lambda array: simulate(
+    "built-in domain": lambda array: simulate(
         experts.ogd(domains.box(-1.0, array)), problems.lower_bound(0, BALL, 2, array.size)
     ),
 }

@@ -59,9 +59,16 @@ class Case:
         return point, state
 
 
+made = functools.cache(Case)
+
+
 @pytest.fixture(scope="module", params=catalog.NAMES)
 def case(request):
-    return Case(request.param)
+    return made(request.param)
+
+
+# A variant meets a wrapper that only calls it just as its factory's default does.
+each_factory = pytest.mark.parametrize("case", catalog.FACTORIES, indirect=True)
 
 
 def test_the_table_is_found():
@@ -69,7 +76,8 @@ def test_the_table_is_found():
 
 
 def test_passes_the_public_checks(case):
-    testing.check_expert(case.optimizer, params(), rounds=3)
+    # It also runs outside jit, where each shape of a leaf compiles every operation again.
+    testing.check_expert(case.optimizer, dict.fromkeys("ab", params()["b"]), rounds=3)
 
 
 def test_donation(case):
@@ -92,6 +100,7 @@ def test_bfloat16_inside_wrappers(case):
     chex.assert_trees_all_equal_shapes_and_dtypes(inner, case.state)
 
 
+@each_factory
 def test_multi_steps_takes_the_mean_and_apply_if_finite_skips_a_bad_round(case):
     def in_pairs(g):
         return np.insert(
@@ -144,6 +153,7 @@ def test_equinox(case):
     assert updates.activation is None
 
 
+@each_factory
 def test_flax_nnx(case):
     class Model(nnx.Module):
         def __init__(self):

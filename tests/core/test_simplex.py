@@ -74,12 +74,13 @@ def test_a_state_with_one_history_for_both_goes_on(master):
         old = state._replace(history=state.history.raw)
     else:
         old = state._replace(experts=state.experts._replace(history=state.experts.history.raw))
-    expected = step(optimizer, GRADIENTS[0], points[-1], state)[0]
+    advance = jax.jit(lambda state: step(optimizer, GRADIENTS[0], points[-1], state)[0])
+    expected = advance(state)
     stored = flax.serialization.msgpack_restore(flax.serialization.to_bytes(old))
     upgraded = [
         mgd_jax.upgrade(s, optimizer, points[0]) for s in (stored, pickle.loads(pickle.dumps(old)))
     ]
     assert jax.tree.structure(upgraded[0]) == jax.tree.structure(state)
     for each in (old, *upgraded):
-        assert_close(step(optimizer, GRADIENTS[0], points[-1], each)[0], expected, 0.05)
+        assert_close(advance(each), expected, 0.05)
     assert_close(mgd_jax.upgrade(state, optimizer, points[0]), state, 0)

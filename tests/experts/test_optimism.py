@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, normal, step
+from helpers import assert_close, first_step, normal, step
 from scipy import optimize, special
 from stream import DISC, GRADIENTS, hard_streams, played
 
@@ -91,7 +91,7 @@ def test_swords_grid_is_the_published_one(rounds, smoothness):
     count = max(int(np.ceil(np.log2(rounds / (32 * smoothness**2)) / 2)) + 1, 1)
     rates = np.minimum(2.0 ** np.arange(count) * 2 / np.sqrt(8 * rounds), 1 / (8 * smoothness))
     master, start = sword(DISC, rounds, 1.0, smoothness), jnp.zeros(1)
-    state = master.update(jnp.array([-1e-3]), master.init(start), start)[1]
+    state = first_step(master, jnp.array([-1e-3]), start, start)[1]
     assert_close(state.anchors[mgd_jax.weights(state) > 0, 0], 1e-3 * rates, 0, 1e-5)
 
 

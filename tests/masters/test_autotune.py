@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_close, normal, play, state_size
+from helpers import assert_close, in_turn, normal, play, state_size
 
 import mgd_jax
 from mgd_jax import autotune, domains, family, meta, mgd, problems
@@ -18,8 +18,12 @@ def run(optimizer, problem=PROBLEM):
     return mgd_jax.simulate(optimizer, problem, record=lambda params, state: params)
 
 
-@pytest.mark.parametrize("learner", [meta.boa(), meta.squint(), meta.scaled_hedge()])
-@pytest.mark.parametrize("bases", [[optax.adam], [optax.adam, optax.sgd]])
+@pytest.mark.parametrize(
+    ("bases", "learner"),
+    in_turn(
+        [[optax.adam, optax.sgd], [optax.adam]], [meta.boa(), meta.squint(), meta.scaled_hedge()]
+    ),
+)
 def test_it_is_mgd_over_the_same_family(bases, learner, float64):
     problem = problems.synthetic_regression(0, domains.unconstrained(), 60, 4)
     prior = np.tile(RATES**-0.25, len(bases))

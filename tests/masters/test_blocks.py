@@ -59,7 +59,7 @@ def test_a_block_of_one_is_plain_mgd_with_its_state():
     grid, start = CASES["simplex"]()[0], jnp.zeros(3)
     plain, one = (jax.eval_shape(master.init, start) for master in (mgd(grid), mgd(grid, block=1)))
     assert plain == one
-    injected = optax.inject_hyperparams(mgd, ["experts"])(grid).init(start)
+    injected = jax.eval_shape(optax.inject_hyperparams(mgd, ["experts"])(grid).init, start)
     assert injected.hyperparams == {}
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_close, normal, play, step
+from helpers import assert_close, first_step, normal, play, step
 
 import mgd_jax
 from mgd_jax import autotune, domains, experts, family, meta, mgd, problems
@@ -39,8 +39,8 @@ def descend(optimizer, edit, rounds=3000):
 
 @followers
 def test_params_loaded_after_init_stay(optimizer):
-    moved = jax.jit(lambda zeros: step(optimizer, zeros, zeros + 5, optimizer.init(zeros))[0])
-    assert_close(moved(jnp.zeros(2)), [5, 5], 1e-6)
+    zeros = jnp.zeros(2)
+    assert_close(first_step(optimizer, zeros, zeros + 5, zeros)[0], [5, 5], 1e-6)
 
 
 @followers
@@ -98,8 +98,8 @@ def test_rounding_to_half_precision_is_not_an_edit(optimizer, dtype):
     """Each step is far too short to change the params alone."""
     points = play(optimizer, jnp.full(2, 2, dtype), jnp.ones((5000, 2), dtype))[0]
     assert_close(points[-1], [1.5, 1.5], 0.01)
-    state = optimizer.init(jnp.zeros(2, dtype))
-    assert_close(step(optimizer, jnp.zeros(2, dtype), jnp.full(2, 5, dtype), state)[0], [5, 5])
+    zeros = jnp.zeros(2, dtype)
+    assert_close(first_step(optimizer, zeros, zeros + 5, zeros)[0], [5, 5])
 
 
 @pytest.mark.parametrize("key", [None, 0])
@@ -112,10 +112,7 @@ def test_rounding_does_not_pull_mgds_experts_together(key):
 
 @pytest.mark.parametrize("name", catalog.FACTORIES)
 def test_an_optimizer_follows_edits_or_says_that_it_does_not(name):
-    optimizer = catalog.build(name)
-    point = jax.jit(step, static_argnums=0)(
-        optimizer, jnp.zeros(2), jnp.ones(2), optimizer.init(jnp.zeros(2))
-    )[0]
+    point = first_step(catalog.build(name), jnp.zeros(2), jnp.ones(2), jnp.zeros(2))[0]
     says = "ignores edits" in " ".join(catalog.FACTORIES[name].__doc__.split())
     assert_close(point, [0, 0] if says else [1, 1])
 

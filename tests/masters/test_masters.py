@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 import reference
-from helpers import DOMAINS, all_inside, assert_close, normal, play, state_size, step
+from helpers import DOMAINS, all_inside, assert_close, in_turn, normal, play, state_size, step
 
 import mgd_jax
 from mgd_jax import domains, experts, family, fmgd, meta, mgd, problems, regularizers
@@ -26,8 +26,7 @@ def record_points(params, state):
     return params
 
 
-@pytest.mark.parametrize("rate", [0.5, None])
-@pytest.mark.parametrize("name", ["simplex", "l2_ball"])
+@pytest.mark.parametrize(("name", "rate"), in_turn(["simplex", "l2_ball"], [None, 0.5]))
 def test_mgd_is_algorithm_one(name, rate):
     domain, betas = DOMAINS[name], [0.03, 1.0]
     problem = problems.synthetic_regression(1, domain, 150, 4)

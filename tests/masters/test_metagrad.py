@@ -62,7 +62,7 @@ def test_resets_change_the_points():
 def test_weights_run_from_the_largest_rate_down(diagonal):
     master = metagrad(domains.box(), diagonal=diagonal)
     state = play(master, jnp.zeros(1), jnp.ones((2, 1)))[1]
-    weights = mgd_jax.weights(state)
+    weights = jax.jit(mgd_jax.weights)(state)
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf] * 3), state)
-    assert_close(mgd_jax.weights(batch), np.tile(weights, (3, 1)))
+    assert_close(jax.jit(mgd_jax.weights)(batch), np.tile(weights, (3, 1)))
     assert_close(weights, np.r_[2 / 3, 1 / 3, np.zeros(30)])

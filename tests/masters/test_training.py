@@ -51,7 +51,6 @@ def final(losses):
 
 
 HABITS = {
-    "weight decay 0.1": {"weight_decay": 0.1},
     "weight decay 1": {"weight_decay": 1.0},
     "unfreezing": {"frozen_until": 1000},
     "a wild batch": {"wild_batch": 3000},

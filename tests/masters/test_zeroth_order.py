@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import DOMAINS, all_inside, assert_close, step
+from helpers import DOMAINS, all_inside, assert_close, in_turn, step
 from stream import DISC, GRADIENTS, hard_streams
 
 import mgd_jax
@@ -61,8 +61,7 @@ def test_expected_regret_is_within_its_bound(points):
         assert total(jnp.arange(8), gradients).mean() + np.linalg.norm(gradients.sum(0)) <= most
 
 
-@pytest.mark.parametrize("points", [1, 2])
-@pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.parametrize(("name", "points"), [("simplex", 2), *in_turn(DOMAINS, [1, 2])])
 def test_every_query_lies_in_the_domain_and_the_edge_is_reached(name, points):
     domain, slope = DOMAINS[name], jnp.array([-1.0, 0.2, 0.5])
     inner = optax.sgd(0.01) if name == "unconstrained" else experts.ogd(domain)

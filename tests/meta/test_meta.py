@@ -20,9 +20,17 @@ LOSSES = (normal(0, 60, 4) * [1, 0.1, 3, 1] + [0.2, 0, 0.3, -0.1]).astype(np.flo
 
 
 @pytest.mark.parametrize("name", LEARNERS)
-@pytest.mark.parametrize("size", [1, 5])
-def test_passes_the_public_checks(name, size):
-    testing.check_meta_learner(LEARNERS[name], size)
+def test_passes_the_public_checks(name):
+    testing.check_meta_learner(LEARNERS[name], 5)
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_lone_expert_has_all_the_weight(name):
+    def advance(state, losses):
+        return LEARNERS[name].update(losses, state, arms=jnp.zeros(1, int), key=0)[::-1]
+
+    run = jax.jit(lambda losses: jax.lax.scan(advance, LEARNERS[name].init([1.0]), losses)[1])
+    assert_close(run(normal(0, 10, 1)), np.ones((10, 1)))
 
 
 def test_squint_check_values():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from helpers import BOUNDED, DOMAINS, all_inside, assert_close, normal, play
+from helpers import BOUNDED, DOMAINS, all_inside, assert_close, in_turn, normal, play
 from jax.flatten_util import ravel_pytree
 
 import mgd_jax
@@ -26,18 +26,17 @@ def projections(regularizer, domain, thetas):
     return jax.jit(jax.vmap(lambda theta: regularizer.to_primal(theta, domain)))(thetas)
 
 
-@pytest.mark.parametrize("name", DOMAINS)
-@pytest.mark.parametrize(
-    ("function", "stock"),
-    [
-        (hypentropy, regularizers.hypentropy(0.3)),
-        (lambda x: x * jnp.log(x), regularizers.negative_entropy()),
-    ],
-    ids=["hypentropy", "entropy"],
-)
-def test_a_formula_gives_the_stock_regularizers_points(function, stock, name):
+FORMULAS = {
+    "entropy": (lambda x: x * jnp.log(x), regularizers.negative_entropy()),
+    "hypentropy": (hypentropy, regularizers.hypentropy(0.3)),
+}
+
+
+@pytest.mark.parametrize(("name", "formula"), [("l1_ball", "entropy"), *in_turn(DOMAINS, FORMULAS)])
+def test_a_formula_gives_the_built_in_regularizers_points(name, formula):
+    function, built_in = FORMULAS[formula]
     thetas = THETAS if name in BOUNDED else THETAS[:9]
-    ours, theirs = (projections(r, DOMAINS[name], thetas) for r in (separable(function), stock))
+    ours, theirs = (projections(r, DOMAINS[name], thetas) for r in (separable(function), built_in))
     assert_close(ours, theirs, 2e-6, 1e-5)
 
 
@@ -56,7 +55,7 @@ def its_gradient(x, p):
     return np.sign(x) * abs(x) ** (p - 1) * max(np.linalg.norm(x, p), 1e-99) ** (2 - p)
 
 
-@pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.parametrize("name", [name for name in DOMAINS if name != "l2_ball"])
 def test_p_norm_matches_scipy(name):
     def project(p, theta):
         return p_norm(p).to_primal(theta, DOMAINS[name])

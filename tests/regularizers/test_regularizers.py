@@ -3,14 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from helpers import BOUNDED, DOMAINS, assert_close, normal
+from helpers import BOUNDED, DOMAINS, assert_close, in_turn, normal
 from jax.test_util import check_grads
 
 from mgd_jax import domains, experts, regularizers, testing
 from mgd_jax._numerics import _special
 
 THETA = jnp.array([1.5, -0.5, 0.25, 2.0])
-STOCK = {
+BUILT_IN = {
     "quadratic": regularizers.quadratic(),
     "entropy": regularizers.negative_entropy(),
     0.3: regularizers.hypentropy(0.3),
@@ -53,7 +53,7 @@ def test_check_values(regularizer, domain, scale, expected):
 @pytest.mark.parametrize("name", BOUNDED)
 @pytest.mark.parametrize("beta", ["quadratic", "entropy", 1e-3, 0.03, 1.0, 50.0])
 def test_projection_matches_scipy_up_to_huge_duals(name, beta):
-    regularizer = STOCK.get(beta) or regularizers.hypentropy(beta)
+    regularizer = BUILT_IN.get(beta) or regularizers.hypentropy(beta)
     draws = [
         scale * normal(seed, 5) for seed, scale in enumerate([0, 1e-3, 0.1, 1, 4, 10, 100, 1e6])
     ]
@@ -75,16 +75,16 @@ def test_projection_minimizes_the_objective_itself(name, beta):
     best = reference.constrained_minimum(
         value, lambda x: slope(x) - theta, name, 4, beta == "entropy"
     )
-    assert_close(to_primal(STOCK[beta], theta, DOMAINS[name]), best, 1e-4)
+    assert_close(to_primal(BUILT_IN[beta], theta, DOMAINS[name]), best, 1e-4)
 
 
 def test_jit_cannot_mistake_one_kind_for_another():
-    structures = list(map(jax.tree.structure, [*STOCK.values(), *DOMAINS.values()]))
+    structures = list(map(jax.tree.structure, [*BUILT_IN.values(), *DOMAINS.values()]))
     assert all(structures.count(structure) == 1 for structure in structures)
 
 
 def test_entropy_on_a_ball_with_no_room_for_it_is_nan():
-    assert jnp.isnan(STOCK["entropy"].to_primal(THETA, domains.l2_ball(1.0, -0.9))).all()
+    assert jnp.isnan(BUILT_IN["entropy"].to_primal(THETA, domains.l2_ball(1.0, -0.9))).all()
 
 
 @pytest.mark.parametrize("beta", [1e-3, 4.0, 50.0])
@@ -96,18 +96,17 @@ def test_long_vectors_land_on_the_simplex(beta, scale):
     assert domains.simplex().contains(point)
 
 
-@pytest.mark.parametrize("name", DOMAINS)
-@pytest.mark.parametrize("beta", STOCK)
+@pytest.mark.parametrize(("name", "beta"), in_turn(DOMAINS, BUILT_IN))
 def test_passes_the_public_checks_on_a_tree(name, beta):
     like = {"a": jnp.zeros((2, 2)), "b": jnp.zeros(())}
-    testing.check_regularizer(STOCK[beta], DOMAINS[name], like, draws=3)
+    testing.check_regularizer(BUILT_IN[beta], DOMAINS[name], like, draws=3)
 
 
 @pytest.mark.parametrize("name", BOUNDED)
-@pytest.mark.parametrize("beta", STOCK)
+@pytest.mark.parametrize("beta", BUILT_IN)
 def test_no_sort_and_no_hang(name, beta):
-    assert " sort[" not in str(jax.make_jaxpr(to_primal)(STOCK[beta], THETA, DOMAINS[name]))
-    point = to_primal(STOCK[beta], THETA.at[1].set(jnp.nan), DOMAINS[name])
+    assert " sort[" not in str(jax.make_jaxpr(to_primal)(BUILT_IN[beta], THETA, DOMAINS[name]))
+    point = to_primal(BUILT_IN[beta], THETA.at[1].set(jnp.nan), DOMAINS[name])
     assert jnp.isnan(point).any()
 
 

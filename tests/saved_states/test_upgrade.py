@@ -87,6 +87,7 @@ def test_a_run_carries_on_with_no_jump(folder, stores, name):
         assert loss(params, batch) < loss(run["params"], batch)
 
 
+@FORMAT_1
 def test_a_pickle_loads_before_the_package_is_imported(folder):
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer)['mgd'])"
     saved = (folder / "pickle").read_bytes()

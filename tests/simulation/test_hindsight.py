@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 import reference
-from helpers import BOUNDED, DOMAINS, assert_close, normal
+from helpers import BOUNDED, DOMAINS, assert_close, in_turn, normal
 from scipy import optimize, special
 from sklearn import datasets
 
@@ -178,8 +178,7 @@ def test_every_product_has_full_precision():
     assert precisions == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
-@pytest.mark.parametrize("name", DOMAINS)
-@pytest.mark.parametrize("kind", ["squared", "logistic"])
+@pytest.mark.parametrize(("name", "kind"), in_turn(DOMAINS, ["logistic", "squared"]))
 def test_the_gap_bounds_the_error(name, kind):
     features = normal(0, 300, 5).astype(float) * [1, 1, 10, 0.1, 1] + 0.5
     targets = features @ [2, -1, 0.1, 5, 0] + 2 * normal(1, 300)

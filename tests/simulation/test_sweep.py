@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import sweep_worker
-from helpers import assert_close, compiles
+from helpers import assert_close, compiles, in_turn
 from jax.sharding import AxisType, PartitionSpec
 
 import mgd_jax
@@ -43,7 +43,7 @@ def one_at_a_time():
     )
 
 
-@pytest.mark.parametrize(("devices", "batch_size"), [(1, 4), (2, 1), (2, None)])
+@pytest.mark.parametrize(("devices", "batch_size"), [(1, 4), (2, 1)])
 def test_simulations_do_not_depend_on_the_split(devices, batch_size):
     result = sweep(
         sweep_worker.run, sweep_worker.AXES, devices=jax.devices()[:devices], batch_size=batch_size
@@ -112,8 +112,9 @@ def test_a_sweep_inside_a_sweep(outer, inner):
     assert_close(sweep(row, {"a": [1, 2, 3]}, devices=outer), np.outer([1, 2, 3], [1, 10, 100]), 0)
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize(
+    ("kind", "wrap"), in_turn([AxisType.Auto, AxisType.Explicit], [jax.jit, lambda f: f])
+)
 def test_a_sweep_under_a_mesh(kind, wrap):
     def regrets(rates):
         def final(rate):

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,12 @@ def step(optimizer, gradient, params, state, **extra_args):
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def first_step(optimizer, gradient, params, start):
+    """A step from `params`, with the state that `init` made at `start`."""
+    return step(optimizer, gradient, params, optimizer.init(start))
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def play(optimizer, params, gradients):
     """The point after each of the stacked gradients, and the last state."""
 
@@ -65,8 +72,11 @@ def state_size(optimizer, params):
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(optimizer.init, params)))
 
 
+_each_inside = jax.jit(lambda domain, points: jax.vmap(domain.contains)(points))
+
+
 def all_inside(domain, points):
-    return bool(jnp.all(jax.vmap(domain.contains)(points)))
+    return bool(_each_inside(domain, points).all())
 
 
 @contextlib.contextmanager
@@ -83,3 +93,9 @@ def compiles():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def in_turn(first, second):
+    """Pairs in which every entry of both stands, for two choices that do not interact."""
+    count = max(len(first), len(second))
+    return list(itertools.islice(zip(*map(itertools.cycle, (first, second)), strict=True), count))
