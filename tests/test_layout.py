@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -35,8 +36,8 @@ def row(name):
     return ROWS.index(name.removesuffix(".py"))
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported(source):
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("mgd_jax"):
             yield from (f"{node.module}.{alias.name}".split(".")[1] for alias in node.names)
 
@@ -46,7 +47,16 @@ def imported(path):
 )
 def test_imports_point_only_upwards(name):
     files = [PACKAGE / name] if name.endswith(".py") else (PACKAGE / name).rglob("*.py")
-    assert all(row(target) <= row(name) for path in files for target in imported(path))
+    sources = [path.read_text("utf-8") for path in files]
+    assert all(row(target) <= row(name) for source in sources for target in imported(source))
+
+
+@pytest.mark.parametrize("folder", ["experts", "masters"])
+def test_the_manuals_skeleton_is_a_whole_file_for_its_folder(folder):
+    page = (PACKAGE.parent / "docs" / "extending.md").read_text("utf-8")
+    source = re.search(f'("""{folder}/.*?)```', page, re.DOTALL)[1]
+    exec(source, {"__name__": folder})
+    assert all(row(target) <= row(folder) for target in imported(source))
 
 
 def test_no_algorithm_decides_what_is_sealed():

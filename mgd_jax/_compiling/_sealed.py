@@ -45,6 +45,16 @@ def is_ours(module: str | None) -> bool:
     return str(module).partition(".")[0] == _PACKAGE
 
 
+@functools.cache
+def _hides_nothing(kind: type) -> bool:
+    """Whether an instance holds only its `__dict__` and, if it is a tuple, its items."""
+    return not any(
+        vars(base).get("__slots__") or base.__module__ in ("builtins", "functools")
+        for base in kind.__mro__
+        if base not in (object, tuple)
+    )
+
+
 def _open(value: Any) -> tuple[object, Iterable[object]] | None:
     """What a value is in itself, and the values that it holds. None if it is not recognized."""
     kind = type(value)
@@ -67,9 +77,11 @@ def _open(value: Any) -> tuple[object, Iterable[object]] | None:
         return (str(value.dtype), value.shape, value.tobytes()), ()
     if isinstance(value, type | enum.Enum):
         return (value, ()) if is_ours(value.__module__) else None
-    if is_ours(kind.__module__):
-        fields = [field for name, field in getattr(value, "__dict__", {}).items() if name != MEMO]
-        return (kind, len(fields)), [*fields, *(value if isinstance(value, tuple) else ())]
+    if is_ours(kind.__module__) and _hides_nothing(kind):
+        fields = {
+            name: part for name, part in getattr(value, "__dict__", {}).items() if name != MEMO
+        }
+        return (kind, *fields), [*fields.values(), *(value if isinstance(value, tuple) else ())]
     if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
         return _Same(value), ()
     return None

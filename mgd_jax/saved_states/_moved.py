@@ -3,6 +3,8 @@
 import importlib
 import sys
 import types
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 
 # Each former module, with today's home of each of its classes. Add to it, and never remove a row.
 FORMER_HOMES = {
@@ -38,7 +40,7 @@ def _find_or_make(name: str) -> types.ModuleType:
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError:
-        return sys.modules.setdefault(name, types.ModuleType(name, "A former home of classes."))
+        return sys.modules.setdefault(name, module_from_spec(ModuleSpec(name, None)))
 
 
 def leave_forwarding_addresses() -> None:

@@ -31,7 +31,8 @@ def traces(monkeypatch):
 def test_every_optimizer_is_sealed_unless_it_is_given_code(name):
     factory, arguments = catalog.recipe(name)
     ours = dict.fromkeys({"optimizer", "optimizers"} & set(arguments), experts.coin_betting())
-    assert (snapshot(factory(**arguments | ours)) is None) == (name == "closed_form")
+    advice = "Call another library's function by its name, and hold it in no local variable."
+    assert (snapshot(factory(**arguments | ours)) is None) == (name == "closed_form"), advice
     assert not ours or snapshot(factory(**arguments)) is None
 
 
@@ -55,6 +56,8 @@ class Subclass(type(BALL)):
         lambda: experts.lazy_omd(regularizers.separable(lambda x: x**2), BALL),
         lambda: [np.array([print], object)],
         object,
+        type("Slotted", (), {"__module__": "mgd_jax", "__slots__": ("schedule",)}),
+        type("Table", (dict,), {"__module__": "mgd_jax"}),
     ],
 )
 def test_anything_else_is_not(make):

@@ -65,6 +65,7 @@ def by_path(tree):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_latest_format_restores_unchanged(name):
+    assert name in LATEST, __doc__
     saved, (begin, advance) = LATEST[name], algorithm(name)
     blank = jax.eval_shape(begin)
     arrays = {path: np.array(values, dtype) for path, (dtype, values) in saved["carry"].items()}

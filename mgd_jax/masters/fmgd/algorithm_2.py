@@ -21,7 +21,11 @@ from mgd_jax.meta._calling import among_living, reweigh
 
 
 class FMGDState(NamedTuple):
-    """The state of `fmgd`. `arm` is the expert whose point is being played."""
+    """The state of `fmgd`.
+
+    `arm` is the expert whose point is being played. `mean_point` averages the points played, and
+    its loss is the baseline from which the arms' losses are measured.
+    """
 
     expert_weights: jax.Array
     alive: jax.Array
@@ -74,7 +78,7 @@ def algorithm_2(
         weights, meta_state = reweigh(
             learner, losses, state.meta_state, alive, arms=seen, key=meta_key, baseline=baseline
         )
-        # Draw the next arm from them.
+        # Draw the next arm from them. The law may tie it to the last, where the paper draws afresh.
         arm = _draws.draw(
             draw_key, law(state.arm, state.expert_weights, weights, read(past.history))
         )

@@ -54,10 +54,10 @@ def algorithm_1(ensemble: Ensemble, learner: MetaLearner, prior: AnyArray | None
         return MGDState(weights, alive, ensemble.begin(start), learner.init(weights))
 
     def learn(gradient: Tree, state: MGDState, point: Tree, **extra_args: object) -> MGDState:
-        # Pass the surrogate ⟨g, ·⟩ to every expert.
-        experts = ensemble.step(gradient, state.experts, **extra_args)
-        # An expert's loss is the surrogate at the point that it had offered.
+        # An expert's loss is the surrogate ⟨g, ·⟩ at the point that it had offered.
         losses = ensemble.losses(gradient, state.experts, point)
+        # Pass the surrogate to every expert.
+        experts = ensemble.step(gradient, state.experts, **extra_args)
         alive = state.alive & jnp.isfinite(losses) & ensemble.finite(experts)
         # The meta-learner turns the losses into the next weights.
         weights, meta_state = reweigh(learner, losses, state.meta_state, alive)
