@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from mgd_jax import bounds, domains, experts, meta, problems, regularizers
+from mgd_jax import bounds, domains, experts, linear, meta, problems, regularizers
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import KeyLike, LearningRate, Values
 from mgd_jax.experts._family import Experts, Family, family, labels, members
@@ -56,6 +56,7 @@ __all__ = [
     "interval_regret",
     "labels",
     "learning_rate",
+    "linear",
     "members",
     "meta",
     "metagrad",
@@ -76,7 +77,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Imports `plot` and `testing` on first use, since they need extras."""
-    if name in ("plot", "testing"):
+    """Imports `estimators`, `plot` and `testing` on first use, since they need extras."""
+    if name in ("estimators", "plot", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

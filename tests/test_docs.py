@@ -33,7 +33,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
-    parts = [getattr(mgd_jax, name) for name in (*mgd_jax.__all__, "plot", "testing")]
+    parts = [getattr(mgd_jax, name) for name in (*mgd_jax.__all__, "estimators", "plot", "testing")]
     public = {name for part in (mgd_jax, *parts) for name in getattr(part, "__all__", ())}
     assert public - words == set()
 

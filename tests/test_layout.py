@@ -24,7 +24,9 @@ ROWS = [
     "masters",
     "problems",
     "simulation",
+    "linear",
     "mixing",
+    "estimators",
     "saved_states",
     "bounds",
     "plot",
@@ -75,7 +77,7 @@ import mgd_jax
 assert jax.config.values == before
 assert not jax._src.xla_bridge.backends_are_initialized()  # jax.distributed needs this.
 assert mgd_jax.mix([[1.0, 3.0]], [2.0]).predictions == 2
-uses = [lambda: mgd_jax.plot, lambda: mgd_jax.testing]
+uses = [lambda: mgd_jax.estimators, lambda: mgd_jax.plot, lambda: mgd_jax.testing]
 for use in [*uses, lambda: mgd_jax.sweep(lambda x: x, {"x": [1]}, progress=True)]:
     try:
         use()
@@ -85,12 +87,12 @@ for use in [*uses, lambda: mgd_jax.sweep(lambda x: x, {"x": [1]}, progress=True)
     output = subprocess.run(
         [sys.executable, "-c", script], check=True, capture_output=True, text=True
     ).stdout
-    for extra in ("plot", "testing", "progress"):
+    for extra in ("sklearn", "plot", "testing", "progress"):
         assert f"mgd_jax[{extra}]" in output
 
 
 def test_public_signatures_name_their_types():
-    parts = [getattr(mgd_jax, name) for name in (*mgd_jax.__all__, "plot", "testing")]
+    parts = [getattr(mgd_jax, name) for name in (*mgd_jax.__all__, "estimators", "plot", "testing")]
     public = [
         getattr(p, name) for p in (mgd_jax, *filter(inspect.ismodule, parts)) for name in p.__all__
     ]

@@ -57,7 +57,7 @@ def _hides_nothing(kind: type) -> bool:
 
 def _open(value: Any) -> tuple[object, Iterable[object]] | None:
     """What a value is in itself, and the values that it holds. None if it is not recognized."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _COLLECTIONS:
         return (kind, len(value)), value
     if kind is types.FunctionType:  # Not by its __module__, which `functools.wraps` copies.
