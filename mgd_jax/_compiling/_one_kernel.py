@@ -1,17 +1,19 @@
-"""Compiles a loop over small arrays to one function of machine code.
+"""Compiles a long loop over small arrays to one function of machine code, which runs at once.
 
-XLA's CPU runtime otherwise dispatches each operation of each round, which takes several times as
-long as the arithmetic. The attribute that asks for this is not a stable interface, and XLA aborts
-the process where it dislikes the result. So only the versions of JAX that were tested get it.
+XLA's CPU runtime otherwise dispatches each operation of each round, and hands each call to another
+thread. Either takes several times as long as the arithmetic. None of the means here is a stable
+interface, and XLA aborts the process where it dislikes a kernel. So only the versions of JAX that
+were tested get them, and later ones get a plain `jit`, with the same results.
 """
 
-import contextlib
+import functools
+import importlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from mgd_jax._compiling import _xla_options
+from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 
 _FIRST_UNTESTED = 0, 13
@@ -20,31 +22,62 @@ _OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # A call to that library cannot be inside.
     "xla_cpu_prefer_vector_width": 512,
 }
+# LLVM would unroll each short loop, and then not vectorize it. JAX cannot pass the option, so this
+# is its protocol buffer: executable_build_options.debug_options.xla_backend_extra_options.
+_NO_UNROLLING = b"\x1a\x27\x1a\x25\xa2\x1f\x22\x0a\x1exla_cpu_disable_loop_unrolling\x12\x00"
 
 
-def compile_whole(
-    function: Callable[..., Tree], *args: Tree, updates_first: bool
-) -> Callable[..., Tree]:
-    """`function` for arguments like these. It may not sort, scatter or call back.
+def _is_tested() -> bool:
+    return jax.__version_info__ < _FIRST_UNTESTED
 
-    If it `updates_first`, it returns a new value of its first argument, in that one's memory.
+
+@functools.cache
+def place() -> jax.sharding.Sharding:
+    """Where the arrays must be: on a CPU of their own, which runs in the caller's thread."""
+    if not _is_tested():
+        return jax.device_put(0, jax.local_devices()[0]).sharding
+    xla = importlib.import_module("jaxlib.xla_client")
+    return jax.device_put(0, xla.make_cpu_client(asynchronous=False).devices()[0]).sharding
+
+
+def jit(function: Callable[..., Tree], **options: Any) -> jax.stages.Wrapped:
+    """`jax.jit`, in that place."""
+    return jax.jit(function, in_shardings=place(), out_shardings=place(), **options)
+
+
+def _lower(function: Callable[..., Tree], args: Tree, **options: Any) -> jax.stages.Lowered:
+    def marked(*args: Tree) -> Tree:
+        mark = importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
+        return mark(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
+
+    return jit(marked if _is_tested() else function, keep_unused=True, **options).lower(*args)
+
+
+def reading(function: Callable[..., Tree], *args: Tree) -> Callable[..., Tree]:
+    """`function`, for arguments like these.
+
+    It may not sort, scatter or call back, and it must read every array that it is given.
     """
-    donated = (0,) if updates_first else ()
+    return _lower(function, args).compile(_OPTIONS if _is_tested() else None)
 
-    def reading_all(*args: Tree) -> tuple[Tree, jax.Array]:
-        """XLA aborts on an argument that the kernel does not read."""
-        leaves = jax.tree.leaves(args[len(donated) :])
-        return function(*args), jnp.stack([leaf[(0,) * leaf.ndim] != 0 for leaf in leaves])
 
-    def marked(*args: Tree) -> tuple[Tree, jax.Array]:
-        from jax.experimental.xla_metadata import set_xla_metadata
+def updating(function: Callable[..., Tree], state: Tree, inputs: Tree) -> Callable[..., Tree]:
+    """The same for a function that returns a new state, which takes the memory of the old one."""
+    lowered = _lower(function, (state, inputs), donate_argnums=0)
+    if not _is_tested():
+        return lowered.compile()
 
-        result = jax.jit(reading_all)(*args)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    options = importlib.import_module("jaxlib.xla_client").CompileOptions
+    options = options.ParseFromString(options().SerializeAsString() + _NO_UNROLLING)
+    options.env_option_overrides = list(_OPTIONS.items())
+    [device] = place().device_set
+    executable = device.client.compile_and_load(lowered.as_text(), [device], options)
+    put, structure = jit(lambda *leaves: leaves), _tree.structure(lowered.out_info)
 
-    if jax.__version_info__ < _FIRST_UNTESTED:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            lowered = jax.jit(marked, donate_argnums=donated).lower(*args)
-            compiled = _xla_options.compile_with(lowered, _OPTIONS)
-            return lambda *args: compiled(*args)[0]
-    return jax.jit(function, donate_argnums=donated).lower(*args).compile()
+    def call(state: Tree, inputs: Tree) -> Tree:
+        results = executable.execute_sharded(
+            [*jax.tree.leaves(state), *put(*jax.tree.leaves(inputs))]
+        )
+        return structure.unflatten([x for [x] in results.disassemble_into_single_device_arrays()])
+
+    return call

@@ -37,7 +37,7 @@ class LinearEstimator(BaseEstimator):
 
     @property
     def _fitted(self) -> Stream:
-        if not self.__sklearn_is_fitted__():
+        if "_stream" not in self.__dict__:
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit, partial_fit or "
                 "predict_then_fit first."
@@ -52,7 +52,7 @@ class LinearEstimator(BaseEstimator):
     @property
     def expert_weights_(self) -> np.ndarray:
         """The master's weight on each of `mgd_jax.linear.EXPERT_NAMES`."""
-        return np.array(self._fitted.state.expert_weights)
+        return self._fitted.weights()
 
     def _targets(self, y: Table, length: int, classes: Table = None) -> np.ndarray:
         """A number or a class's index for each row, or NaN."""
@@ -64,13 +64,9 @@ class LinearEstimator(BaseEstimator):
 
     def _rows(self, X: Table) -> Rows:
         """The rows, which must have the columns of the first ones."""
-        rows = _inputs.rows(X) if _inputs.is_plain(X) else None
-        if (
-            rows is None
-            or rows.shape[1] != self.n_features_in_
-            or hasattr(self, "feature_names_in_")
-        ):
-            rows = _inputs.rows(X)
+        rows = _inputs.rows(X)
+        is_as_before = rows is X and rows.shape[1] == self.n_features_in_
+        if not is_as_before or "feature_names_in_" in self.__dict__:
             validate_data(self, X, reset=False, skip_check_array=True)
         return rows
 

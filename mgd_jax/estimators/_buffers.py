@@ -1,6 +1,9 @@
-"""Cuts rows into buffers of one shape, so that one program serves chunks of every length."""
+"""Cuts rows into buffers of fixed shapes, so that chunks of every length share their programs.
 
-from collections.abc import Iterator
+There are two shapes, since copying a whole buffer would be most of a single row's time.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -14,9 +17,9 @@ Rows: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
 
 _Array: TypeAlias = Any  # It is filled in NumPy, and read in JAX.
 
-# Few enough to copy for a single row, and enough that a call costs little beside its rows.
-_NUMBERS, _SPARSE_ROWS = 2**13, 2**9
-_TARGET, _WEIGHT, _COUNT = -2, -1, -1
+_NUMBERS, _SPARSE_ROWS = 2**15, 2**10
+_ENTRIES_OF_ONE = 2**8
+_TARGET, _WEIGHT = -2, -1
 
 
 class DenseBuffer(NamedTuple):
@@ -24,35 +27,32 @@ class DenseBuffer(NamedTuple):
 
     lines: _Array
 
-    def row(self, index: jax.Array) -> jax.Array:
-        return self.lines[index, :_TARGET]
+    def reader(self) -> Callable[[jax.Array], jax.Array]:
+        """The row at an index."""
+        return lambda index: self.lines[index, :_TARGET]
 
 
 class SparseBuffer(NamedTuple):
-    """As `DenseBuffer`, but a line says where its row starts and stops among the entries."""
+    """As `DenseBuffer`, but a line says where its row starts and stops among the entries.
+
+    Those are the columns, and below them the values.
+    """
 
     lines: _Array
-    columns: _Array
-    values: _Array
+    entries: _Array
 
-    def row(self, index: jax.Array) -> Entries:
-        start, stop = self.lines[index, :_TARGET].astype(np.int32)
-        return Entries(self.columns, self.values, start, stop)
+    def reader(self) -> Callable[[jax.Array], Entries]:
+        columns, values = self.entries[0].astype(np.int32), self.entries[1]
+        edges = self.lines[:, :_TARGET].astype(np.int32)
+        return lambda index: Entries(columns, values, edges[index, 0], edges[index, 1])
 
 
 Buffer: TypeAlias = DenseBuffer | SparseBuffer
 
 
-def blank(width: int, is_sparse: bool, room: int) -> Buffer:
-    """A buffer whose last array has this length."""
-    if not is_sparse:
-        return DenseBuffer(np.empty((room, width + 2)))
-    return SparseBuffer(np.empty((_SPARSE_ROWS + 1, 4)), np.empty(room, np.int32), np.empty(room))
-
-
 def count(buffer: Buffer) -> jax.Array:
     """The number of rows."""
-    return buffer.lines[_COUNT, 0].astype(np.int32)
+    return buffer.lines[-1, 0].astype(np.int32)
 
 
 def target_and_weight(buffer: Buffer, index: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -60,54 +60,50 @@ def target_and_weight(buffer: Buffer, index: jax.Array) -> tuple[jax.Array, jax.
     return buffer.lines[index, _TARGET], buffer.lines[index, _WEIGHT]
 
 
-def _lines(
-    capacity: int, part: slice, width: int, targets: np.ndarray | None, weights: np.ndarray | None
-) -> np.ndarray:
-    lines, length = np.empty((capacity + 1, width + 2)), part.stop - part.start
-    lines[_COUNT, 0] = length
-    if targets is not None:
-        lines[:length, _TARGET] = targets[part]
-        lines[:length, _WEIGHT] = 1 if weights is None else weights[part]
-    return lines
+def fill(buffer: Buffer, part: slice, targets: np.ndarray, weights: np.ndarray | None) -> None:
+    """Adds the targets and the weights to a buffer of this part of the rows."""
+    lines = buffer.lines[: part.stop - part.start]
+    lines[:, _TARGET], lines[:, _WEIGHT] = targets[part], 1 if weights is None else weights[part]
 
 
-def dense(
-    rows: Rows, targets: np.ndarray | None, weights: np.ndarray | None
-) -> Iterator[tuple[slice, Buffer]]:
+def dense(rows: Rows) -> Iterator[tuple[slice, Buffer]]:
     """Each part of the rows, and its buffer."""
     length, width = rows.shape
-    capacity = max(_NUMBERS // (width + 2), 1)
+    capacity = 1 if length == 1 else _NUMBERS // (width + 2) or 1
     for start in range(0, length, capacity):
         part = slice(start, min(start + capacity, length))
-        lines = _lines(capacity, part, width, targets, weights)
-        if isinstance(rows, np.ndarray):
-            lines[: part.stop - start, :width] = rows[part]
-        else:
-            lines[: part.stop - start, :width] = (
-                rows if length <= capacity else rows[part]
-            ).toarray()
+        some = rows if length <= capacity else rows[part]
+        lines = np.empty((capacity + 1, width + 2))
+        lines[-1, 0] = part.stop - start
+        lines[: part.stop - start, :width] = some if type(some) is np.ndarray else some.toarray()
         yield part, DenseBuffer(lines)
 
 
-def compressed(
-    rows: Rows, targets: np.ndarray | None, weights: np.ndarray | None
-) -> Iterator[tuple[slice, Buffer]]:
-    """Each part of the rows, and its buffer. Only a row that would not fit gets a larger one."""
+def compressed(rows: Rows) -> Iterator[tuple[slice, Buffer]]:
+    """The same for a sparse state. Only a row that would not fit gets a larger buffer."""
     matrix = sparse.csr_array(rows) if isinstance(rows, np.ndarray) else rows
-    start = 0
-    while start < matrix.shape[0]:
-        first, room = matrix.indptr[start], _NUMBERS
-        ends = matrix.indptr[start : start + _SPARSE_ROWS + 1] - first
-        while ends[1] > room:
+    edges, start = matrix.indptr, 0
+    if len(edges) == 2 and (last := edges.item(1)) <= _ENTRIES_OF_ONE:
+        lines = np.array([[0.0, last, 0, 0], [1, 0, 0, 0]])
+        yield slice(0, 1), SparseBuffer(lines, _entries(matrix, 0, last, _ENTRIES_OF_ONE))
+        return
+    while start < len(edges) - 1:
+        first, room = edges.item(start), _NUMBERS
+        ends = edges[start : start + _SPARSE_ROWS + 1] - first
+        while room < ends[1]:
             room *= 16
-        length = int(ends.searchsorted(room, "right")) - 1
-        part, stored = slice(start, start + length), slice(first, first + ends[length])
-        lines = _lines(_SPARSE_ROWS, part, 2, targets, weights)
-        lines[:length, 0], lines[:length, 1] = ends[:length], ends[1 : length + 1]
-        columns, values = np.empty(room, np.int32), np.empty(room)
-        columns[: ends[length]], values[: ends[length]] = (
-            matrix.indices[stored],
-            matrix.data[stored],
+        length, lines = int(ends.searchsorted(room, "right")) - 1, np.empty((_SPARSE_ROWS + 1, 4))
+        lines[:length, 0], lines[:length, 1], lines[-1, 0] = (
+            ends[:length],
+            ends[1:][:length],
+            length,
         )
-        yield part, SparseBuffer(lines, columns, values)
-        start = part.stop
+        entries = _entries(matrix, first, ends.item(length), room)
+        yield slice(start, start + length), SparseBuffer(lines, entries)
+        start += length
+
+
+def _entries(matrix: sparse.csr_array, first: int, count: int, room: int) -> np.ndarray:
+    entries, part = np.empty((2, room)), slice(first, first + count)
+    entries[0, :count], entries[1, :count] = matrix.indices[part], matrix.data[part]
+    return entries

@@ -73,18 +73,19 @@ def _table(table: Table) -> tuple[Table, Sequence[object] | None]:
 
 def _array(values: Table) -> np.ndarray:
     """NumPy would drop a mask, and turn the numbers beside a text into text."""
+    if type(values) is np.ndarray:
+        return values
     array = np.asarray(values)
     if np.ma.is_masked(values):
         return np.where(values.mask, np.nan, array.astype(object))
-    is_converted = array.dtype.kind == "U" and not isinstance(values, np.ndarray)
-    return np.asarray(values, object) if is_converted else array
+    return np.asarray(values, object) if array.dtype.kind == "U" else array
 
 
 def _column(index: int, names: Sequence[object] | None) -> str:
     return f"Column {index if names is None else names[index]!r} of X"
 
 
-def is_plain(table: Table) -> bool:
+def _is_plain(table: Table) -> bool:
     """Whether it needs no converting, which would take longer than learning one row does."""
     if type(table) is not np.ndarray and getattr(table, "format", None) != "csr":
         return False
@@ -94,15 +95,17 @@ def is_plain(table: Table) -> bool:
 def rows(table: Table) -> Rows:
     """Floats and NaN. The caller's table is not changed."""
     names = None
-    if not is_plain(table):
+    if not _is_plain(table):
         table, names = _table(table)
         table = check_array(table, accept_sparse="csr", ensure_all_finite=False, input_name="X")
     is_dense = isinstance(table, np.ndarray)
-    if not is_dense and not (table.has_canonical_format and table.data.all()):
+    if not is_dense and not (
+        table.has_canonical_format and np.count_nonzero(table.data) == len(table.data)
+    ):
         table = table.astype(float)
         table.sum_duplicates()
         table.eliminate_zeros()
-    if np.isinf(table if is_dense else table.data).any():
+    if np.count_nonzero(np.isinf(table if is_dense else table.data)):
         found = sparse.coo_array(table)
         row, column = (int(axis[np.isinf(found.data).argmax()]) for axis in found.coords)
         raise ValueError(
@@ -129,7 +132,7 @@ def vector(values: Table, name: str, length: int) -> np.ndarray:
 def numbers(values: Table, name: str, length: int) -> np.ndarray:
     """A float or NaN for each row."""
     array = _floats(vector(values, name, length), name)
-    if np.isinf(array).any():
+    if np.count_nonzero(np.isinf(array)):
         raise ValueError(
             f"{name} has an infinity in row {np.isinf(array).argmax()}. Pass finite numbers."
         )

@@ -1,117 +1,149 @@
 """Runs the linear master over many rows: on the CPU, in float64, and in place."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
 
-from mgd_jax._compiling._one_kernel import compile_whole
+from mgd_jax._compiling import _one_kernel
+from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax.estimators import _buffers
 from mgd_jax.estimators._buffers import Buffer, Rows
-from mgd_jax.linear import _forms, _round
-from mgd_jax.linear._losses import count_outputs
+from mgd_jax.linear import EXPERT_NAMES, _forms, _round
 from mgd_jax.linear._round import Form, LinearState
 from mgd_jax.meta import boa
 
 _META = boa()
-_MOST_PROGRAMS = 64
+_MOST_FORMS = 32
+
+#: A state as one vector, and then the tables of a sparse one. Each array costs a call 2 µs.
+_Packed: TypeAlias = list[jax.Array]
 
 
-@contextlib.contextmanager
-def _on_the_cpu() -> Iterator[jax.Device]:
-    """One row follows another, so an accelerator would only wait."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        device = jax.local_devices()[0]
-    with jax.enable_x64(), jax.default_device(device):
-        yield device
+def _split(state: Tree) -> tuple[Tree, list[jax.Array]]:
+    """The state without its tables, and those."""
+    if not _round.form_of(state).is_sparse:
+        return state, []
+    rest = state._replace(models=state.models._replace(ranges=None, filters=None))
+    return rest, [state.models.ranges, state.models.filters]
 
 
-def _blank(state: LinearState, buffer: Buffer) -> jax.Array:
-    return jnp.zeros((len(buffer.lines), count_outputs(state.loss.classes)))
+def _pack(state: LinearState) -> _Packed:
+    rest, tables = _split(state)
+    return [ravel_pytree(rest)[0], *tables]
 
 
-def _predict(state: LinearState, buffer: Buffer) -> jax.Array:
-    def step(index: jax.Array, said: jax.Array) -> jax.Array:
-        prediction = _round.predict(state, buffer.row(index))
-        return jax.lax.dynamic_update_index_in_dim(said, prediction, index, 0)
+class _Programs:
+    """What is compiled for one form of state. Each program is made at its first use."""
 
-    return jax.lax.fori_loop(0, _buffers.count(buffer), step, _blank(state, buffer))
+    def __init__(self, form: Form) -> None:
+        _forms.check_size(_META, form)
+        self.form, begin = form, functools.partial(_round.begin, _META, form)
+        self._blank = jax.eval_shape(begin)
+        self.begin = _one_kernel.jit(lambda: _pack(begin()))
+        self.pack = _one_kernel.jit(_pack)
+        self.unpack = jax.jit(self._unpack)
+        self.coefficients = jax.jit(lambda packed: _round.coefficients(self._unpack(packed)))
+        self.cut = _buffers.compressed if form.is_sparse else _buffers.dense
+        self._compiled: dict[tuple[bool, int], Callable[..., Tree]] = {}
+
+    def run(self, learns: bool, packed: _Packed, buffer: Buffer) -> Tree:
+        """The buffer's predictions, and if it `learns` the next state."""
+        key = learns, buffer[-1].size
+        if key not in self._compiled:
+            self._compiled[key] = (
+                _one_kernel.updating(self._learn, packed, buffer)
+                if learns
+                else _one_kernel.reading(self._predict, packed, buffer)
+            )
+        return self._compiled[key](packed, buffer)
+
+    def _unpack(self, packed: _Packed) -> LinearState:
+        blank = optax.tree.zeros_like(_split(self._blank)[0])
+        state = ravel_pytree(blank)[1](packed[0])
+        if not self.form.is_sparse:
+            return state
+        return state._replace(models=state.models._replace(ranges=packed[1], filters=packed[2]))
+
+    def _each_row(self, step: Callable[..., Tree], state: Tree, buffer: Buffer) -> Tree:
+        def advance(index: jax.Array, carry: Tree) -> Tree:
+            prediction, state = step(index, carry[1])
+            place = index, np.int32(self.form.classes == 2)  # The first of two has the logit 0.
+            return jax.lax.dynamic_update_slice(carry[0], prediction[None], place), state
+
+        said = jnp.zeros((len(buffer.lines), self.form.classes or 1))
+        return jax.lax.fori_loop(0, _buffers.count(buffer), advance, (said, state))
+
+    def _predict(self, packed: _Packed, buffer: Buffer) -> jax.Array:
+        state, row = self._unpack(packed), buffer.reader()
+
+        def step(index: jax.Array, _: None) -> tuple[jax.Array, None]:
+            return _round.predict(state, row(index)), None
+
+        return self._each_row(step, None, buffer)[0]
+
+    def _learn(self, packed: _Packed, buffer: Buffer) -> tuple[jax.Array, _Packed]:
+        row = buffer.reader()
+
+        def step(index: jax.Array, state: LinearState) -> tuple[jax.Array, LinearState]:
+            target, weight = _buffers.target_and_weight(buffer, index)
+            return _round.update(_META, row(index), target, state, weight)
+
+        said, state = self._each_row(step, self._unpack(packed), buffer)
+        return said, _pack(state)
 
 
-def _learn(state: LinearState, buffer: Buffer) -> tuple[jax.Array, LinearState]:
-    def step(index: jax.Array, carry: Tree) -> tuple[jax.Array, LinearState]:
-        target, weight = _buffers.target_and_weight(buffer, index)
-        prediction, state = _round.update(_META, buffer.row(index), target, carry[1], weight)
-        return jax.lax.dynamic_update_index_in_dim(carry[0], prediction, index, 0), state
-
-    return jax.lax.fori_loop(0, _buffers.count(buffer), step, (_blank(state, buffer), state))
-
-
-@functools.lru_cache(_MOST_PROGRAMS)
-def _beginning(form: Form) -> jax.stages.Compiled:
-    _forms.check_size(_META, form)
-    with _on_the_cpu():
-        return jax.jit(functools.partial(_round.begin, _META, form)).lower().compile()
-
-
-@functools.lru_cache(_MOST_PROGRAMS)
-def _program(function: Callable[..., Tree], form: Form, room: int) -> Callable[..., Tree]:
-    with _on_the_cpu():
-        state = jax.eval_shape(functools.partial(_round.begin, _META, form))
-        buffer = _buffers.blank(form.width, form.is_sparse, room)
-        return compile_whole(function, state, buffer, updates_first=function is _learn)
-
-
-_coefficients = jax.jit(_round.coefficients)
+_programs = functools.lru_cache(_MOST_FORMS)(_Programs)
 
 
 class Stream:
-    """A model that changes in place. A pickle holds its state, as NumPy arrays."""
+    """A model that changes in place. A pickle holds its `LinearState`, as NumPy arrays."""
 
     def __init__(self, form: Form) -> None:
         with jax.enable_x64():
-            self.form, self.state = form, _beginning(form)()
+            self._programs = _programs(form)
+            self._packed = self._programs.begin()
 
     def __getstate__(self) -> dict[str, LinearState]:
-        return {"state": jax.tree.map(np.array, self.state)}
+        with jax.enable_x64():
+            return {"state": jax.tree.map(np.array, self._programs.unpack(self._packed))}
 
     def __setstate__(self, saved: dict[str, LinearState]) -> None:
-        with _on_the_cpu():
-            self.state = jax.tree.map(jnp.array, saved["state"])  # A copy, to be written over.
-        self.form = _round.form_of(self.state)
-
-    def _cut(
-        self, rows: Rows, targets: np.ndarray | None = None, weights: np.ndarray | None = None
-    ) -> Iterator[tuple[slice, Buffer]]:
-        cut = _buffers.compressed if self.form.is_sparse else _buffers.dense
-        return cut(rows, targets, weights)
+        with jax.enable_x64():
+            self._programs = _programs(_round.form_of(saved["state"]))
+            # A copy, since it will be written over.
+            self._packed = _tree.fresh(self._programs.pack(saved["state"]))
 
     def predict(self, rows: Rows) -> np.ndarray:
-        """A number for each row and output."""
-        said = np.empty((rows.shape[0], count_outputs(self.form.classes)))
+        """For each row a number, or the logit of each class."""
+        said = []
         with jax.enable_x64():
-            for part, buffer in self._cut(rows):
-                predictions = _program(_predict, self.form, len(buffer[-1]))(self.state, buffer)
-                said[part] = np.asarray(predictions)[: part.stop - part.start]
-        return said
+            for part, buffer in self._programs.cut(rows):
+                predictions = self._programs.run(False, self._packed, buffer)
+                said.append(np.array(predictions)[: part.stop - part.start])
+        return said[0] if len(said) == 1 else np.concatenate(said)
 
     def learn(self, rows: Rows, targets: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """The same, with each row learned once it has been predicted."""
-        said = np.empty((rows.shape[0], count_outputs(self.form.classes)))
+        said = []
         with jax.enable_x64():
-            for part, buffer in self._cut(rows, targets, weights):
-                program = _program(_learn, self.form, len(buffer[-1]))
-                predictions, self.state = program(self.state, buffer)
-                said[part] = np.asarray(predictions)[: part.stop - part.start]
-        return said
+            for part, buffer in self._programs.cut(rows):
+                _buffers.fill(buffer, part, targets, weights)
+                predictions, self._packed = self._programs.run(True, self._packed, buffer)
+                said.append(np.array(predictions)[: part.stop - part.start])
+        return said[0] if len(said) == 1 else np.concatenate(said)
+
+    def weights(self) -> np.ndarray:
+        """The master's, which are the first leaf."""
+        return np.array(self._packed[0])[: len(EXPERT_NAMES)]
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The slopes and the intercept of each output."""
         with jax.enable_x64():
-            return jax.tree.map(np.array, _coefficients(self.state))
+            return jax.tree.map(np.array, self._programs.coefficients(self._packed))

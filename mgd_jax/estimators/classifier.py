@@ -34,17 +34,6 @@ def _distinct(labels: np.ndarray, name: str) -> np.ndarray:
     )
 
 
-def _logits(outputs: np.ndarray) -> np.ndarray:
-    """One for each class. Of two, the first has 0."""
-    return np.hstack([0 * outputs, outputs]) if outputs.shape[1] == 1 else outputs
-
-
-def _chances(outputs: np.ndarray) -> np.ndarray:
-    if outputs.shape[1] == 1:
-        return special.expit(outputs * [-1.0, 1.0])
-    return special.softmax(outputs, axis=1)
-
-
 class MGDClassifier(ClassifierMixin, LinearEstimator):
     """Takes the place of `SGDClassifier`, and needs no scaler and no learning rate.
 
@@ -83,7 +72,7 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
         targets = np.fromiter(
             map(index.get, labels.tolist(), itertools.repeat(np.nan)), float, length
         )
-        for row in np.isnan(targets).nonzero()[0]:
+        for row in np.isnan(targets).nonzero()[0].tolist():
             if not _inputs.is_missing(label := labels.item(row)):
                 raise ValueError(
                     f"y has {label!r} in row {row}, which is not one of the classes {list(index)}. "
@@ -113,22 +102,22 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
 
         A new model that is given no `classes` takes those in `y`.
         """
-        return _chances(self._learn(X, y, sample_weight, classes))
+        return special.softmax(self._learn(X, y, sample_weight, classes), axis=1)
 
     def decision_function(self, X: Table) -> np.ndarray:
         """The log-odds of the second class, or with more classes the logit of each."""
         outputs = self._outputs(X)
-        return outputs[:, 0] if outputs.shape[1] == 1 else outputs
+        return outputs[:, 1] if len(self.classes_) == 2 else outputs
 
     def predict(self, X: Table) -> np.ndarray:
         """The likeliest class of each row."""
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        likeliest = self._outputs(X).argmax(1)
+        return self.classes_[likeliest]
 
     def predict_proba(self, X: Table) -> np.ndarray:
         """The chance of each of `classes_`."""
-        return _chances(self._outputs(X))
+        return special.softmax(self._outputs(X), axis=1)
 
     def predict_log_proba(self, X: Table) -> np.ndarray:
         """Its logarithm."""
-        return special.log_softmax(_logits(self._outputs(X)), axis=1)
+        return special.log_softmax(self._outputs(X), axis=1)
