@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import stream_data
 import stream_peers as peers
-from scipy import sparse, special, stats
+from scipy import sparse, stats
 
 from mgd_jax.estimators import MGDClassifier, MGDRegressor
 
@@ -17,7 +17,7 @@ from mgd_jax.estimators import MGDClassifier, MGDRegressor
 def ours(rows, targets, diagonal=None):
     if targets.dtype != bool:
         return MGDRegressor(diagonal=diagonal).predict_then_fit(rows, targets)
-    return special.logit(MGDClassifier(diagonal=diagonal).predict_then_fit(rows, targets)[:, 1])
+    return np.log(MGDClassifier(diagonal=diagonal).predict_then_fit(rows, targets)) @ [-1, 1]
 
 
 def compare(rows, targets):

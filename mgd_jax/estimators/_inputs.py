@@ -33,6 +33,8 @@ def _number(value: Any, name: str) -> float:
         )
     if is_missing(value):
         return np.nan
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
     if isinstance(value, datetime.date):
         if getattr(value, "tzinfo", None):
             value = value.astimezone(datetime.UTC).replace(tzinfo=None)  # type: ignore[attr-defined]

@@ -74,7 +74,8 @@ class DenseModels(NamedTuple):
 
         shift = _tree.ratio(ranges.center - self.ranges.center, units)
         move = _filter.move(shift, shrink, masses / (masses + _YOUTH), starts_over)
-        move = jax.tree.map(jnp.append, move, Move.none(pace))
+        # A column that starts over does so about a new center, which the intercept must relearn.
+        move = jax.tree.map(jnp.append, move, Move.none(pace)._replace(renewal=starts_over.any()))
         spread = _spread(self.width, level_prior, pace)
         filters = _filter.step(self.filters, scaled, lesson, move, spread)
         return DenseModels(ranges, jnp.where(masses > 0, units / shrink, 0), masses, filters)

@@ -100,7 +100,7 @@ class Learner:
             indices[-1] = 0
         if not isinstance(target, jax.core.Tracer):
             label = np.asarray(target).item()
-            if label not in indices and label == label:
+            if label not in indices and label == label and label is not None:
                 raise ValueError(
                     f"target is {label!r}, which is not one of the classes {list(self._labels)}. "
                     "Name every class in the learner's `classes`."

@@ -26,7 +26,7 @@ class Feedback(NamedTuple):
         losses: The experts' linear losses, for the meta-learner.
         weight: The row's weight, which is less than it was given if the target is wild.
         lift: What to add to the intercepts, since the targets' center has moved.
-        starts_over: Whether the first targets have turned out to be wild.
+        starts_over: Whether the earlier targets have turned out to be of no use.
     """
 
     lesson: Lesson
@@ -127,7 +127,7 @@ class LogLoss(NamedTuple):
         return jnp.zeros_like(self.tally)
 
     def offers(self, outlook: Outlook) -> jax.Array:
-        return _tempering(outlook) * outlook.means
+        return _tempering(outlook.variances.mean(0, keepdims=True)) * outlook.means
 
     def _chances(self, log_odds: jax.Array) -> jax.Array:
         return jax.nn.sigmoid(log_odds) if self.classes == 2 else jax.nn.softmax(log_odds, axis=0)
@@ -137,15 +137,20 @@ class LogLoss(NamedTuple):
     ) -> tuple[Feedback, "LogLoss"]:
         """The lesson gives a filter nearly the mean and the variance of its posterior."""
         wanted = (jnp.arange(self.classes)[-len(played) :] == target)[:, None]
-        tempering, offers = _tempering(outlook), self.offers(outlook)
-        chances = self._chances(offers)
-        curvature = chances * (1 - chances) * tempering**2
+        offers, variances = self.offers(outlook), outlook.variances
+        if self.classes > 2:
+            # That of a difference between two likely logits. With less, the steps overshoot.
+            variances = 2 * jnp.sum(self._chances(offers) * variances, axis=0, keepdims=True)
+        tempering = _tempering(variances)
+        chances = self._chances(tempering * outlook.means)
+        curvature = jnp.minimum(chances * (1 - chances) * tempering**2, 0.9 / outlook.variances)
         # A row of weight w is like w rows, of which each later one teaches less.
         repeats = weight / (1 + (weight - 1) * curvature * outlook.variances)
         lesson = Lesson(repeats * tempering * (wanted - chances), jnp.sqrt(repeats * curvature))
         slope = self._chances(played)[:, None] - wanted
         losses = weight * jnp.sum(slope * (offers - played[:, None]), axis=0)
-        recent = _recent(self.tempering, tempering, self.tally, weight)
+        usual = _tempering(outlook.variances.mean(0, keepdims=True))
+        recent = _recent(self.tempering, usual, self.tally, weight)
         return Feedback(lesson, losses, weight), LogLoss(self.tally + (weight > 0), recent)
 
 
@@ -154,9 +159,9 @@ def count_outputs(classes: int | None) -> int:
     return 1 if classes in (None, 2) else classes
 
 
-def _tempering(outlook: Outlook) -> jax.Array:
+def _tempering(variances: jax.Array) -> jax.Array:
     """With log-odds of mean m and this variance, the mean chance has about the log-odds m·this.
 
     MacKay (1992), The evidence framework applied to classification networks.
     """
-    return jax.lax.rsqrt(1 + math.pi / 8 * outlook.variances)
+    return jax.lax.rsqrt(1 + math.pi / 8 * variances)

@@ -18,6 +18,7 @@ from mgd_jax._core import _tree
 _WILD, _ABSURD = 4, math.exp(5)
 _CREEP = math.exp(-3)  # A step below this part of the reach is small.
 _FADING = 0.999
+_MOST_WILDS = 5
 
 
 class Range(NamedTuple):
@@ -30,6 +31,7 @@ class Range(NamedTuple):
         last: The latest value.
         strides: The number of large steps from one value to the next.
         creeps: The number of small ones.
+        wilds: The number of wild values since the last that was not.
     """
 
     tally: jax.Array
@@ -38,6 +40,7 @@ class Range(NamedTuple):
     last: jax.Array
     strides: jax.Array
     creeps: jax.Array
+    wilds: jax.Array
 
     @classmethod
     def unseen(cls, shape: tuple[int, ...]) -> "Range":
@@ -74,7 +77,8 @@ def extend(
     """The range after one more value, and whether it has started over.
 
     Nothing could tell that a column's first move was wild. It shows later, when the reach rests on
-    that one excursion and the steps since have all been small.
+    that one excursion and the steps since have all been small. A range also starts over when its
+    column has moved far away and stays there.
     """
     distance, step = jnp.abs(reading.deviation), jnp.abs(value - seen.last)
     moves = (step > 0) & ((seen.tally > 0) | jnp.logical_not(is_centered))
@@ -90,11 +94,11 @@ def extend(
         last=anchor,
         strides=seen.strides + (moves & is_stride),
         creeps=seen.creeps + (moves & ~is_stride),
+        wilds=jnp.where(reading.trust < 1, seen.wilds + 1, 0),
     )
     is_known = ~jnp.isnan(value)
-    starts_over = is_known & (longer.strides <= 2) & (longer.creeps >= 3)
-    zero = jnp.zeros_like(anchor)
-    longer = optax.tree.where(
-        starts_over, Range(zero + 1, anchor, zero, anchor, zero, zero), longer
-    )
+    was_wild = (longer.strides <= 2) & (longer.creeps >= 3)
+    starts_over = is_known & (was_wild | (longer.wilds > _MOST_WILDS))
+    anew = Range.unseen(())._replace(tally=jnp.ones(()), center=anchor, last=anchor)
+    longer = optax.tree.where(starts_over, _tree.cast_like(anew, longer), longer)
     return optax.tree.where(is_known, longer, seen), starts_over

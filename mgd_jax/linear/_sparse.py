@@ -142,9 +142,11 @@ class SparseModels(NamedTuple):
             filters, lift = _filter.step_columns(
                 piece.filters, scaled, *_narrow((lesson, move, spread))
             )
-            return models._put(piece, (*seen, piece.streaks + piece.is_centered), filters).lifted(
-                lift[None]
-            )
+            # A column that starts over about a new center leaves the intercept much to relearn.
+            doubt = level_prior * jnp.any(starts_over & piece.is_centered)
+            intercept = Filter(*map(jnp.add, models.intercept, (lift[None], doubt)))
+            ranges = *seen, piece.streaks + piece.is_centered
+            return models._put(piece, ranges, filters)._replace(intercept=intercept)
 
         one = jnp.ones(1, pace.dtype)
         level = Spread(

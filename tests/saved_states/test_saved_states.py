@@ -6,6 +6,7 @@ and a new format file. A format's file holds what is new in it, so name on the c
 changed.
 """
 
+import copy
 import json
 import pickle
 import pkgutil
@@ -20,15 +21,23 @@ import numpy as np
 import pytest
 from catalog import LEARNERS
 from helpers import BOUNDED, DOMAINS, assert_close, normal, step
+from scipy import sparse
 
 import mgd_jax
-from mgd_jax import experts, meta, regularizers
+from mgd_jax import experts, linear, meta, regularizers
+from mgd_jax.estimators import MGDClassifier, MGDRegressor
 
 FILES = sorted(Path(__file__).parent.glob("format_*.json"))
 CLASSES, MIXTURE = FILES[0].with_name("classes.json"), FILES[0].with_name("mixture_2.pickle")
+ESTIMATORS = FILES[0].with_name("estimators_2.pickle")
 FORMATS = [json.loads(file.read_text()) for file in FILES]
 LATEST = {name: entry for entries in FORMATS for name, entry in entries.items()}
-NAMES = [*catalog.NAMES, "every domain", *(f"meta.{name}" for name in LEARNERS)]
+LINEAR = {
+    "linear": (linear.learner(), False),
+    "linear, diagonal": (linear.learner("log", diagonal=True), False),
+    "linear, sparse": (linear.learner("log", classes=3), True),
+}
+NAMES = [*catalog.NAMES, "every domain", *(f"meta.{name}" for name in LEARNERS), *LINEAR]
 VECTORS, START = normal(0, 6, 2), np.array([0.25, 0.75], np.float32)
 
 
@@ -49,6 +58,14 @@ def algorithm(name):
             return learner.update(losses, state, arms=jnp.arange(2), key=0)
 
         return lambda: (START, learner.init(START)), jax.jit(advance)
+    if name in LINEAR:
+        model, is_sparse = LINEAR[name]
+
+        def learn(row, _, state):
+            said, state = model.update(row, row[0] > row[1], state)
+            return jnp.resize(said, 2), state
+
+        return lambda: (START, model.init(2, sparse=is_sparse)), jax.jit(learn)
     optimizer = build(name)
     return lambda: (START, optimizer.init(START)), jax.jit(lambda *args: step(optimizer, *args))
 
@@ -106,6 +123,20 @@ def test_a_released_mixture_goes_on():
     assert_close(rest.weights, mgd_jax.mix(VECTORS, VECTORS[:, 0] / 2, block=2).weights[3:])
 
 
+def fit_estimators(rows):
+    kinds = np.where(rows[:, 0] > 0, "up", "down")
+    return [
+        (MGDRegressor().partial_fit(rows, rows[:, 1]), rows[:, 1]),
+        (MGDClassifier(diagonal=True).partial_fit(sparse.csr_array(rows), kinds, kinds), kinds),
+    ]
+
+
+def test_released_estimators_go_on():
+    """The file has each model, and what it then said of the same rows in reverse."""
+    for model, targets, said in pickle.loads(ESTIMATORS.read_bytes()):
+        assert_close(model.predict_then_fit(VECTORS[::-1], targets[::-1]), said)
+
+
 def classes_in(node):
     if isinstance(node, tuple):
         if type(node).__module__.startswith("mgd_jax"):
@@ -115,6 +146,12 @@ def classes_in(node):
 
 
 if __name__ == "__main__":
+    if not ESTIMATORS.exists():
+        saved = [
+            (model, y, copy.deepcopy(model).predict_then_fit(VECTORS[::-1], y[::-1]))
+            for model, y in fit_estimators(VECTORS)
+        ]
+        ESTIMATORS.write_bytes(pickle.dumps(saved))
     entries = FORMATS[-1]
     for name in [name for name in NAMES if name not in LATEST or name in sys.argv[1:]]:
         begin, advance = algorithm(name)

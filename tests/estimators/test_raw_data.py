@@ -1,0 +1,103 @@
+"""Columns and targets as they come: any units, gaps, glitches and changes."""
+
+import numpy as np
+import pytest
+from helpers import assert_close
+from raw_streams import NOISE, SLOPES, labels, numbers
+from scipy import sparse
+
+from mgd_jax.estimators import MGDClassifier, MGDRegressor
+
+ROWS, TARGETS = numbers(3000)
+FORMS = {"full": (None, np.array), "diagonal": (True, np.array), "sparse": (True, sparse.csr_array)}
+
+
+@pytest.fixture(params=FORMS)
+def said(request):
+    diagonal, convert = FORMS[request.param]
+
+    def run(rows=ROWS, targets=TARGETS):
+        kind = MGDRegressor if targets.dtype == float else MGDClassifier
+        return kind(diagonal=diagonal).predict_then_fit(convert(rows), targets)
+
+    return run
+
+
+def excess(said, targets, part):
+    """The loss over the noise's."""
+    return np.mean((said - targets)[part] ** 2) / NOISE**2
+
+
+def test_units_and_offsets_change_nothing(said):
+    other = ROWS * [1e-9, -1e7, 60, 7] + [1e-6, 5e9, 1.7e9, 0]
+    for targets in (TARGETS, labels(3000, 3)[1]):
+        assert_close(said(other, targets), said(ROWS, targets), 1e-4)
+    assert_close((said(ROWS, 1e9 - TARGETS * 1e6)[1:] - 1e9) / -1e6, said()[1:], 1e-4)
+
+
+def test_a_timestamp_carries_a_trend(said):
+    minutes = np.arange(3000)
+    rows, targets = (
+        np.c_[ROWS[:, :3], 1.7e9 + 60 * minutes],
+        TARGETS - 3 * ROWS[:, 3] + minutes / 10,
+    )
+    assert excess(said(rows, targets), targets, slice(2000, None)) < 1.5
+
+
+def test_a_missing_value_counts_as_the_columns_mean(said):
+    rows, gaps = ROWS + [100, 0, 0, 0], np.arange(3000) % 10 == 0
+    rows[gaps, 0] = np.nan
+    late, found = np.arange(3000) > 1000, said(rows)
+    assert excess(found, TARGETS, late & ~gaps) < 1.1
+    assert excess(found, TARGETS - ROWS[:, 0] * SLOPES[0], late & gaps) < 1.2
+
+
+@pytest.mark.parametrize("size", [1e3, -1e9, 1e300])
+def test_one_wild_value_is_forgotten(said, size):
+    usual = excess(said(), TARGETS, slice(300, 800))
+    for row in (0, 1, 2, 5, 50):
+        for column in (1, 3, 4):
+            table = np.c_[ROWS, TARGETS]
+            table[row, column] = size
+            found = said(table[:, :4], table[:, 4])
+            assert excess(found, TARGETS, slice(300, 800)) < 1.05 * usual, (row, column)
+
+
+def test_a_classifier_forgets_one_too(said):
+    kinds, rows = labels(3000, 3)[1], ROWS.copy()
+    rows[[0, 700], [0, 1]] = 1e9
+    assert np.abs(said(rows, kinds) - said(ROWS, kinds))[701:].mean() < 0.003
+
+
+@pytest.mark.parametrize("column", [1, 4])
+@pytest.mark.parametrize("length", [3, 50])
+def test_it_recovers_from_a_sensor_that_was_out(said, column, length):
+    table = np.c_[ROWS, TARGETS]
+    table[1500 : 1500 + length, column] = -9999
+    assert excess(said(table[:, :4], table[:, 4]), TARGETS, slice(1700, 2200)) < 1.5
+
+
+@pytest.mark.parametrize("before", [0, 1e-6])
+def test_a_column_wakes_up(said, before):
+    rows = ROWS.copy()
+    rows[:1500, 1] = 7 + before * rows[:1500, 1]
+    targets = TARGETS + (rows - ROWS) @ SLOPES
+    assert excess(said(rows, targets), targets, slice(2000, None)) < 1.4
+
+
+def test_a_target_moves_far_and_stays(said):
+    targets = TARGETS + 1e5 * (np.arange(3000) >= 1500)
+    assert excess(said(ROWS, targets), targets, slice(1600, 2000)) < 1.2
+
+
+def test_starting_over_keeps_the_latest_target(said):
+    found = said(ROWS, np.r_[5e5, 1e5 + TARGETS[1:]])
+    assert_close(found[5:] / 1e5, np.ones(2995), 1e-3)
+
+
+def test_a_sparse_column_that_every_row_had_goes_on_once_one_lacks_it():
+    rows = ROWS + [20, 0, 0, 0]
+    rows[100::2, 0] = 0
+    targets = TARGETS + (rows - ROWS) @ SLOPES
+    found = MGDRegressor(diagonal=True).predict_then_fit(sparse.csr_array(rows), targets)
+    assert excess(found, targets, slice(2000, None)) < 1.5  # It is no longer centered.
