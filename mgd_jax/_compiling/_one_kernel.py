@@ -13,11 +13,12 @@ from typing import Any
 
 import jax
 
+from mgd_jax._compiling._xla_options import Options
 from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 
 _FIRST_UNTESTED = 0, 13
-_OPTIONS = {
+_OPTIONS: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",  # A call to that library cannot be inside.
     "xla_cpu_prefer_vector_width": 512,
@@ -70,7 +71,7 @@ def updating(function: Callable[..., Tree], state: Tree, inputs: Tree) -> Callab
     options = importlib.import_module("jaxlib.xla_client").CompileOptions
     options = options.ParseFromString(options().SerializeAsString() + _NO_UNROLLING)
     options.env_option_overrides = list(_OPTIONS.items())
-    [device] = place().device_set
+    device: Any = next(iter(place().device_set))
     executable = device.client.compile_and_load(lowered.as_text(), [device], options)
     put, structure = jit(lambda *leaves: leaves), _tree.structure(lowered.out_info)
 

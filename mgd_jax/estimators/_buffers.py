@@ -75,7 +75,9 @@ def dense(rows: Rows) -> Iterator[tuple[slice, Buffer]]:
         some = rows if length <= capacity else rows[part]
         lines = np.empty((capacity + 1, width + 2))
         lines[-1, 0] = part.stop - start
-        lines[: part.stop - start, :width] = some if type(some) is np.ndarray else some.toarray()
+        lines[: part.stop - start, :width] = (
+            some if isinstance(some, np.ndarray) else some.toarray()
+        )
         yield part, DenseBuffer(lines)
 
 

@@ -45,7 +45,7 @@ def test_a_timestamp_carries_a_trend(said):
 
 
 def test_a_missing_value_counts_as_the_columns_mean(said):
-    rows, gaps = ROWS + [100, 0, 0, 0], np.arange(3000) % 10 == 0
+    rows, gaps = ROWS + np.array([100, 0, 0, 0]), np.arange(3000) % 10 == 0
     rows[gaps, 0] = np.nan
     late, found = np.arange(3000) > 1000, said(rows)
     assert excess(found, TARGETS, late & ~gaps) < 1.1
@@ -96,7 +96,7 @@ def test_starting_over_keeps_the_latest_target(said):
 
 
 def test_a_sparse_column_that_every_row_had_goes_on_once_one_lacks_it():
-    rows = ROWS + [20, 0, 0, 0]
+    rows = ROWS + np.array([20, 0, 0, 0])
     rows[100::2, 0] = 0
     targets = TARGETS + (rows - ROWS) @ SLOPES
     found = MGDRegressor(diagonal=True).predict_then_fit(sparse.csr_array(rows), targets)
