@@ -8,13 +8,14 @@ were tested get them, and later ones get a plain `jit`, with the same results.
 
 import functools
 import importlib
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from mgd_jax._compiling._xla_options import Options
-from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 
 _FIRST_UNTESTED = 0, 13
@@ -62,23 +63,42 @@ def reading(function: Callable[..., Tree], *args: Tree) -> Callable[..., Tree]:
     return _lower(function, args).compile(_OPTIONS if _is_tested() else None)
 
 
-def updating(function: Callable[..., Tree], state: Tree, inputs: Tree) -> Callable[..., Tree]:
-    """The same for a function that returns a new state, which takes the memory of the old one."""
+def updating(
+    function: Callable[..., Tree], state: list[jax.Array], inputs: Tree
+) -> Callable[[list[jax.Array], Tree], jax.Array]:
+    """The same for a function that returns an array and a new state.
+
+    The result returns only the array. The new state takes the old one's memory, and its place in
+    the list.
+    """
     lowered = _lower(function, (state, inputs), donate_argnums=0)
     if not _is_tested():
-        return lowered.compile()
+        compiled = lowered.compile()
+
+        def plainly(state: list[jax.Array], inputs: Tree) -> jax.Array:
+            output, state[:] = compiled(state, inputs)
+            return output
+
+        return plainly
 
     options = importlib.import_module("jaxlib.xla_client").CompileOptions
     options = options.ParseFromString(options().SerializeAsString() + _NO_UNROLLING)
     options.env_option_overrides = list(_OPTIONS.items())
     device: Any = next(iter(place().device_set))
     executable = device.client.compile_and_load(lowered.as_text(), [device], options)
-    put, structure = jit(lambda *leaves: leaves), _tree.structure(lowered.out_info)
+    put, flatten = jit(lambda *leaves: leaves), itertools.chain.from_iterable
+    wrapper = importlib.import_module("jax._src.interpreters.pxla").global_aval_to_result_handler
+    kinds = (
+        jax.core.ShapedArray(out.shape, out.dtype) for out in jax.tree.leaves(lowered.out_info)
+    )
+    arrays = operator.methodcaller(
+        "consume_with_handlers", [wrapper(k, place(), True) for k in kinds]
+    )
 
-    def call(state: Tree, inputs: Tree) -> Tree:
-        results = executable.execute_sharded(
-            [*jax.tree.leaves(state), *put(*jax.tree.leaves(inputs))]
-        )
-        return structure.unflatten([x for [x] in results.disassemble_into_single_device_arrays()])
+    def call(state: list[jax.Array], inputs: Tree) -> jax.Array:
+        lazy = map(executable.execute_sharded, [[*state, *put(*jax.tree.leaves(inputs))]])
+        # No Python runs between the kernel and this assignment, so Ctrl-C cannot lose the state.
+        output, *state[:] = flatten(map(arrays, lazy))
+        return output
 
     return call

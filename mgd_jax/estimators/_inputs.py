@@ -39,7 +39,13 @@ def _number(value: Any, name: str) -> float:
         if getattr(value, "tzinfo", None):
             value = value.astimezone(datetime.UTC).replace(tzinfo=None)  # type: ignore[attr-defined]
         return float(_floats(np.array([value], "datetime64[us]"), name)[0])
-    return float(value)
+    try:
+        return float(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} has a {type(value).__name__}, {value!r:.60}. Convert it to numbers or dates, "
+            f"or encode it ({error})."
+        ) from error
 
 
 def _floats(column: np.ndarray, name: str) -> np.ndarray:
@@ -58,7 +64,9 @@ def _by_column(columns: Iterable[np.ndarray], names: Sequence[object] | None) ->
 
 def _table(table: Table) -> tuple[Table, Sequence[object] | None]:
     """Something of which scikit-learn can make floats, and the columns' names."""
-    frame = nw.from_native(table, eager_only=True, pass_through=True)
+    frame = nw.from_native(table, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError("X is a lazy frame, which has no rows yet. Pass X.collect().")
     if isinstance(frame, nw.DataFrame):
         is_numeric = all(kind.is_numeric() for kind in frame.schema.values())
         if is_numeric and (whole := np.asarray(table)).dtype.kind in _REAL:
@@ -78,7 +86,7 @@ def _array(values: Table) -> np.ndarray:
     if type(values) is np.ndarray:
         return values
     array = np.asarray(values)
-    if np.ma.is_masked(values):
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
         return np.where(values.mask, np.nan, array.astype(object))
     return np.asarray(values, object) if array.dtype.kind == "U" else array
 
@@ -101,6 +109,8 @@ def rows(table: Table) -> Rows:
         table, names = _table(table)
         table = check_array(table, accept_sparse="csr", ensure_all_finite=False, input_name="X")
     is_dense = isinstance(table, np.ndarray)
+    if table.dtype == np.float16:  # SciPy's sparse matrices do not take it.
+        table = table.astype(np.float32)
     if not is_dense and not (
         table.has_canonical_format and np.count_nonzero(table.data) == len(table.data)
     ):

@@ -1,6 +1,7 @@
 """Runs the linear master over many rows: on the CPU, in float64, and in place."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -54,7 +55,7 @@ class _Programs:
         self._compiled: dict[tuple[bool, int], Callable[..., Tree]] = {}
 
     def run(self, learns: bool, packed: _Packed, buffer: Buffer) -> Tree:
-        """The buffer's predictions, and if it `learns` the next state."""
+        """The buffer's predictions, and if it `learns` the state changes in place."""
         key = learns, buffer[-1].size
         if key not in self._compiled:
             self._compiled[key] = (
@@ -103,19 +104,21 @@ _programs = functools.lru_cache(_MOST_FORMS)(_Programs)
 
 
 class Stream:
-    """A model that changes in place. A pickle holds its `LinearState`, as NumPy arrays."""
+    """A model that changes in place, for one thread at a time. A pickle holds its `LinearState`, as NumPy arrays."""
 
     def __init__(self, form: Form) -> None:
-        with jax.enable_x64():
+        self._lock = threading.Lock()
+        with jax.enable_x64(), jax.disable_jit(False):
             self._programs = _programs(form)
             self._packed = self._programs.begin()
 
     def __getstate__(self) -> dict[str, LinearState]:
-        with jax.enable_x64():
+        with self._lock, jax.enable_x64():
             return {"state": jax.tree.map(np.array, self._programs.unpack(self._packed))}
 
     def __setstate__(self, saved: dict[str, LinearState]) -> None:
-        with jax.enable_x64():
+        self._lock = threading.Lock()
+        with jax.enable_x64(), jax.disable_jit(False):
             self._programs = _programs(_round.form_of(saved["state"]))
             # A copy, since it will be written over.
             self._packed = _tree.fresh(self._programs.pack(saved["state"]))
@@ -123,7 +126,7 @@ class Stream:
     def predict(self, rows: Rows) -> np.ndarray:
         """For each row a number, or the logit of each class."""
         said = []
-        with jax.enable_x64():
+        with self._lock, jax.enable_x64(), jax.disable_jit(False):
             for part, buffer in self._programs.cut(rows):
                 predictions = self._programs.run(False, self._packed, buffer)
                 said.append(np.array(predictions)[: part.stop - part.start])
@@ -132,18 +135,19 @@ class Stream:
     def learn(self, rows: Rows, targets: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """The same, with each row learned once it has been predicted."""
         said = []
-        with jax.enable_x64():
+        with self._lock, jax.enable_x64(), jax.disable_jit(False):
             for part, buffer in self._programs.cut(rows):
                 _buffers.fill(buffer, part, targets, weights)
-                predictions, self._packed = self._programs.run(True, self._packed, buffer)
+                predictions = self._programs.run(True, self._packed, buffer)
                 said.append(np.array(predictions)[: part.stop - part.start])
         return said[0] if len(said) == 1 else np.concatenate(said)
 
     def weights(self) -> np.ndarray:
         """The master's, which are the first leaf."""
-        return np.array(self._packed[0])[: len(EXPERT_NAMES)]
+        with self._lock:
+            return np.array(self._packed[0])[: len(EXPERT_NAMES)]
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The slopes and the intercept of each output."""
-        with jax.enable_x64():
+        with self._lock, jax.enable_x64():
             return jax.tree.map(np.array, self._programs.coefficients(self._packed))

@@ -64,7 +64,8 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
             given = (labels, "y") if classes is None else (np.asarray(classes), "classes")
             self.classes_ = _distinct(*given)
         index = {label: float(place) for place, label in enumerate(self.classes_.tolist())}
-        if classes is not None and set(np.asarray(classes).tolist()) != index.keys():
+        named = () if classes is None else set(np.asarray(classes).tolist()) ^ index.keys()
+        if not all(map(_inputs.is_missing, named)):
             raise ValueError(
                 f"classes is {classes}, but was {list(index)} at first. Pass the same or none, or "
                 "call fit to start over."
@@ -81,7 +82,12 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
         return targets
 
     def _is_sorted(self, known: np.ndarray) -> bool:
-        return int(np.count_nonzero(np.diff(known))) < len(self.classes_)
+        changes, shares = (
+            np.count_nonzero(np.diff(known)),
+            np.bincount(known.astype(int)) / len(known),
+        )
+        by_chance = len(known) * (1 - shares @ shares)
+        return bool(changes < len(self.classes_) or changes < by_chance / 10)
 
     def partial_fit(
         self, X: Table, y: Table, classes: Table = None, sample_weight: Table = None

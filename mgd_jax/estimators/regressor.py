@@ -3,6 +3,7 @@
 from typing import Self
 
 import numpy as np
+from scipy import stats
 from sklearn.base import RegressorMixin
 
 from mgd_jax.estimators import _inputs
@@ -19,7 +20,8 @@ class MGDRegressor(RegressorMixin, LinearEstimator):
         diagonal: Whether to ignore that columns are correlated, which makes a row's time linear in
             its entries. By default it does so beyond 128 columns.
         shuffle: Whether `fit` takes the rows in a random order, which is the same each time. That
-            suits rows whose order is not that of time. "auto" does so if they are sorted by target.
+            suits rows whose order is not that of time. "auto" does so if they are sorted by target,
+            or nearly.
 
     Example:
         >>> from mgd_jax.estimators import MGDRegressor
@@ -38,7 +40,11 @@ class MGDRegressor(RegressorMixin, LinearEstimator):
         return _inputs.numbers(y, "y", length)
 
     def _is_sorted(self, known: np.ndarray) -> bool:
-        return bool(np.all(known[1:] >= known[:-1]) or np.all(known[1:] <= known[:-1]))
+        """Nearly every step goes one way, or the ranks are nearly the rows' numbers."""
+        steps, rows = np.sign(np.diff(known)), np.arange(len(known))
+        if abs(steps.sum()) >= 0.9 * np.abs(steps).sum():
+            return True
+        return bool(abs(np.corrcoef(stats.rankdata(known), rows)[0, 1]) > 0.995)
 
     def partial_fit(self, X: Table, y: Table, sample_weight: Table = None) -> Self:
         """Learns more rows, in their order. How a stream is cut into calls changes nothing."""

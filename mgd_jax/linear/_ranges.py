@@ -18,7 +18,7 @@ from mgd_jax._core import _tree
 _WILD, _ABSURD = 4, math.exp(5)
 _CREEP = math.exp(-3)  # A step below this part of the reach is small.
 _FADING = 0.999
-_MOST_WILDS = 5
+_MOST_WILDS, _MOST_EARLY_STRIDES = 5, 8
 
 
 class Range(NamedTuple):
@@ -62,13 +62,17 @@ class Reading(NamedTuple):
     plausible: jax.Array
 
 
+def judge(reaches: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The trust in a value that is so many reaches from the center, and whether it is absurd."""
+    return (_WILD / jnp.maximum(reaches, _WILD)) ** 2, reaches > _ABSURD
+
+
 def read(seen: Range, value: jax.Array, is_centered: ArrayLike = True) -> Reading:
     """Compares a value, or NaN, with those before it. An uncentered column is measured from 0."""
     is_first = (seen.tally == 0) & is_centered
     deviation = jnp.where(jnp.isfinite(value) & ~is_first, value - seen.center, 0)
-    excess = _tree.ratio(jnp.abs(deviation), seen.reach)
-    trust = (_WILD / jnp.maximum(excess, _WILD)) ** 2
-    return Reading(deviation, trust, jnp.where(excess > _ABSURD, 0, deviation))
+    trust, is_absurd = judge(_tree.ratio(jnp.abs(deviation), seen.reach))
+    return Reading(deviation, trust, jnp.where(is_absurd, 0, deviation))
 
 
 def extend(
@@ -77,7 +81,7 @@ def extend(
     """The range after one more value, and whether it has started over.
 
     Nothing could tell that a column's first move was wild. It shows later, when the reach rests on
-    that one excursion and the steps since have all been small. A range also starts over when its
+    a few excursions and the many other steps were small. A range also starts over when its
     column has moved far away and stays there.
     """
     distance, step = jnp.abs(reading.deviation), jnp.abs(value - seen.last)
@@ -97,7 +101,8 @@ def extend(
         wilds=jnp.where(reading.trust < 1, seen.wilds + 1, 0),
     )
     is_known = ~jnp.isnan(value)
-    was_wild = (longer.strides <= 2) & (longer.creeps >= 3)
+    has_crept = longer.creeps >= 3 + 5 * jnp.maximum(longer.strides - 2, 0)
+    was_wild = has_crept & (longer.strides <= _MOST_EARLY_STRIDES)
     starts_over = is_known & (was_wild | (longer.wilds > _MOST_WILDS))
     anew = Range.unseen(())._replace(tally=jnp.ones(()), center=anchor, last=anchor)
     longer = optax.tree.where(starts_over, _tree.cast_like(anew, longer), longer)

@@ -16,6 +16,8 @@ from mgd_jax.linear._ranges import Range
 
 _TYPICAL_ENTRIES = 16  # It stands in for the width, which says nothing of a sparse row.
 _YOUTH = 100  # The count at which a column's coefficient is half trusted in new units.
+_SETTLED = 16  # After so many rows, what a centered column has learned is worth keeping.
+_MOST_GAPS = 5  # One more absurd 0 shows that it is a value, and its column starts over.
 _PIECE = 16  # A row of any length is worked through in pieces of so many entries.
 
 
@@ -53,24 +55,45 @@ class _Piece(NamedTuple):
         return reading, units, _narrow(_tree.ratio(reading.plausible, units))
 
 
+class Standing(NamedTuple):
+    """Sums over centered columns, from which follows what a row means by lacking some.
+
+    Attributes:
+        columns: Their number.
+        distance: The square of the way from their centers to 0, in reaches.
+        effect: What that way adds to each output and expert.
+    """
+
+    columns: jax.Array
+    distance: jax.Array
+    effect: jax.Array
+
+
 class SparseModels(NamedTuple):
     """Each expert's diagonal filter for each output. What belongs to a column lies together.
 
     A column is centered for as long as every row has had it, as they do a timestamp. Any other is
-    measured from 0, so that the rows without it need not touch it.
+    measured from 0, so that the rows without it need not touch it. When the first row lacks it,
+    the intercept takes in its center at once, and its own entries follow when it is next read.
 
     Attributes:
         ranges: For each column the fields of its `Range`, and then its streak: the number of rows,
             from the first on, that all had it.
         filters: For each column the coefficients and then the variances, in float32.
         intercept: The intercept's filters.
-        rows: The number of rows so far.
+        rows: The number of rows so far, less the gaps.
+        gaps: The number of rows whose 0 in a centered column was absurd, and counted as missing.
+        forgotten: A column whose streak ended with at most so many rows has lost its slope.
+        standing: That of all the centered columns.
     """
 
     ranges: jax.Array
     filters: jax.Array
     intercept: Filter
     rows: jax.Array
+    gaps: jax.Array
+    forgotten: jax.Array
+    standing: Standing
 
     @classmethod
     def begin(cls, width: int, outputs: int, level_prior: float) -> "SparseModels":
@@ -79,16 +102,16 @@ class SparseModels(NamedTuple):
         column = _narrow(jnp.stack(_filter.begin(priors, diagonal=True)))
         intercept = _filter.begin(jnp.full_like(priors[None], level_prior), diagonal=True)
         ranges = jnp.zeros((width, len(Range._fields) + 1))
-        return cls(
-            ranges, jnp.broadcast_to(column, (width, *column.shape)), intercept, jnp.zeros(())
-        )
+        filters, zero = jnp.broadcast_to(column, (width, *column.shape)), jnp.zeros(())
+        standing = Standing(zero, zero, jnp.zeros_like(priors))
+        return cls(ranges, filters, intercept, zero, zero, zero + _SETTLED - 1, standing)
 
     @property
     def width(self) -> int:
         return self.ranges.shape[-2]
 
     def _has_lapsed(self, seen: Range, streaks: jax.Array) -> jax.Array:
-        """Whether a column was learned about its center, and must start over from 0."""
+        """Whether a column was learned about its center, and is from now on measured from 0."""
         return (seen.center != 0) & (streaks != self.rows)
 
     def _piece(self, row: Entries, number: jax.Array) -> _Piece:
@@ -99,11 +122,37 @@ class SparseModels(NamedTuple):
         *fields, streaks = (_get(self.ranges, columns, i) for i in range(self.ranges.shape[1]))
         seen, filters = Range(*fields), Filter(*(_get(self.filters, columns, i) for i in (0, 1)))
         has_lapsed = self._has_lapsed(seen, streaks)
-        seen = optax.tree.where(has_lapsed, Range.unseen(()), seen)
-        unseen = _filter.begin(_narrow(family(_TYPICAL_ENTRIES).prior[None]), diagonal=True)
-        filters = optax.tree.where(has_lapsed[:, None, None], unseen, filters)
+        reach = seen.reach + has_lapsed * jnp.abs(seen.center)
+        growth = jnp.where(
+            has_lapsed, _tree.ratio(reach, seen.reach) * (streaks > self.forgotten), 1
+        )
+        filters = filters._replace(
+            coefficients=_narrow(growth)[:, None, None] * filters.coefficients
+        )
+        center, last = (jnp.where(has_lapsed, 0, part) for part in (seen.center, seen.last))
+        seen = seen._replace(center=center, last=last, reach=reach)
         length = jnp.minimum(row.stop - start, _PIECE)
         return _Piece(length, columns, values, seen, streaks, streaks == self.rows, filters)
+
+    def _standing_in(self, row: Entries, is_needed: jax.Array) -> Standing:
+        """That of the row's centered columns. It costs nothing unless it `is_needed`."""
+
+        def add(number: jax.Array, sums: Standing) -> Standing:
+            piece = self._piece(row, number)
+            counts = piece.is_centered & (jnp.arange(_PIECE) < piece.length)
+            way = jnp.where(counts, -_tree.ratio(piece.ranges.center, piece.ranges.reach), 0)
+            effect = jnp.sum(way[:, None, None] * piece.filters.coefficients, axis=0)
+            return jax.tree.map(jnp.add, sums, Standing(counts.sum(), jnp.sum(way**2), effect))
+
+        pieces = jnp.where(is_needed & (self.rows >= _SETTLED), row.pieces, 0)
+        return lax.fori_loop(0, pieces, add, optax.tree.zeros_like(self.standing))
+
+    def _lacking(self, row: Entries) -> tuple[Standing, jax.Array, jax.Array]:
+        """The centered columns that are 0 in the row, the trust in that, and if it is absurd."""
+        present = self._standing_in(row, self.standing.columns > 0)
+        lacks = present.columns < self.standing.columns
+        lacking = jax.tree.map(lambda a, b: jnp.where(lacks, a - b, 0), self.standing, present)
+        return lacking, *_ranges.judge(jnp.sqrt(jnp.abs(lacking.distance)))
 
     def look(self, row: Entries) -> Outlook:
         """What each expert makes of a row."""
@@ -120,7 +169,10 @@ class SparseModels(NamedTuple):
             )
 
         means, variances = (part[0] for part in self.intercept)
-        first = Outlook(means, variances, jnp.ones_like(self.rows), jnp.zeros((), bool))
+        lacking, trust, is_absurd = self._lacking(row)
+        means += jnp.where(is_absurd, 0, lacking.effect)
+        # An absurd 0 is most likely a missing value, and so the rest of its row is ordinary.
+        first = Outlook(means, variances, jnp.where(is_absurd, 1, trust), jnp.zeros((), bool))
         return lax.fori_loop(0, row.pieces, add, first)
 
     def learn(
@@ -129,6 +181,9 @@ class SparseModels(NamedTuple):
         """The models after the row. `pace`, from 0 to 1, is the part of a row that has passed."""
         beliefs = family(_TYPICAL_ENTRIES)
         spread = Spread(beliefs.prior[None], pace * beliefs.drift[None])
+
+        lacking, _, is_absurd = self._lacking(row)
+        is_gap = is_absurd & (self.gaps < _MOST_GAPS)
 
         def teach(number: jax.Array, models: SparseModels) -> SparseModels:
             piece = models._piece(row, number)
@@ -145,7 +200,7 @@ class SparseModels(NamedTuple):
             # A column that starts over about a new center leaves the intercept much to relearn.
             doubt = level_prior * jnp.any(starts_over & piece.is_centered)
             intercept = Filter(*map(jnp.add, models.intercept, (lift[None], doubt)))
-            ranges = *seen, piece.streaks + piece.is_centered
+            ranges = *seen, piece.streaks + (piece.is_centered & ~is_gap)
             return models._put(piece, ranges, filters)._replace(intercept=intercept)
 
         one = jnp.ones(1, pace.dtype)
@@ -155,7 +210,16 @@ class SparseModels(NamedTuple):
         intercept = _filter.step(self.intercept, one, lesson, Move.none(one), level)
         pieces = jnp.where(pace > 0, row.pieces, 0)
         models = lax.fori_loop(0, pieces, teach, self._replace(intercept=intercept))
-        return models._replace(rows=self.rows + (pace > 0))
+        models = models.lifted(jnp.where((pace > 0) & ~is_absurd, lacking.effect, 0)[None])
+        models = models._replace(rows=self.rows + ((pace > 0) & ~is_gap))
+        may_stand = (self.standing.columns > 0) | (models.rows == _SETTLED)
+        present = models._standing_in(row, may_stand)
+        standing = jax.tree.map(lambda a, b: a + is_gap * b, present, lacking)
+        return models._replace(
+            gaps=self.gaps + ((pace > 0) & is_gap),
+            forgotten=jnp.where((pace > 0) & is_absurd & ~is_gap, self.rows, self.forgotten),
+            standing=optax.tree.where(pace > 0, standing, self.standing),
+        )
 
     def _put(self, piece: _Piece, ranges: tuple[jax.Array, ...], filters: Filter) -> "SparseModels":
         """Writes a piece back in a loop, which unlike a scatter XLA can keep inside one kernel."""
@@ -180,10 +244,14 @@ class SparseModels(NamedTuple):
         """The slopes and the intercept of each output, for the experts in these shares."""
         *fields, streaks = self.ranges.T
         seen = Range(*fields)
-        units = jnp.where(self._has_lapsed(seen, streaks), 0, seen.reach)
+        has_lapsed = self._has_lapsed(seen, streaks)
+        units, center = (
+            seen.reach * ~(has_lapsed & (streaks <= self.forgotten)),
+            seen.center * ~has_lapsed,
+        )
         slopes = _tree.ratio(jnp.sum(self.filters[:, 0] * shares[None], axis=-1), units[:, None])
         level = jnp.sum(self.intercept.coefficients[0] * shares, axis=-1)
-        return slopes.T, level - jnp.sum(seen.center[:, None] * slopes, axis=0)
+        return slopes.T, level - jnp.sum(center[:, None] * slopes, axis=0)
 
 
 def _narrow(tree: _tree.Tree) -> _tree.Tree:

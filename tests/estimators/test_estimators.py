@@ -1,8 +1,12 @@
 """The estimators where scikit-learn's would be."""
 
+import contextlib
 import copy
 import pickle
+import signal
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -100,6 +104,39 @@ def test_a_copy_learns_apart():
     assert np.abs(twin.predict(ROWS[:5]) - before).min() > 1
 
 
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs a timer's signal.")
+@pytest.mark.parametrize("name", ["numbers", "numbers, sparse"])
+def test_ctrl_c_leaves_a_model_that_works(name):
+    model, rows, targets = case(name)
+    model.fit(rows, targets).predict(rows)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for seconds in np.linspace(0.003, 0.03, 8):
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, seconds)
+                for _ in range(200):
+                    model.partial_fit(rows, targets)
+            assert model.score(rows, targets) > 0.98
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+
+
+def test_threads_may_predict_while_one_learns():
+    model = MGDRegressor().fit(ROWS, TARGETS)
+    calls = [model.partial_fit, model.score, model.score] * 20
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(lambda call: call(ROWS, TARGETS), calls))
+    assert min(results[1::3]) > 0.98
+
+
+def test_targets_may_be_a_nullable_array_and_jit_may_be_off():
+    expected = MGDRegressor().fit(ROWS[1:], TARGETS[1:]).coef_
+    with jax.disable_jit():
+        model = MGDRegressor().fit(ROWS, pd.array([None, *TARGETS[1:]], "Float64"))
+    assert_close(model.coef_, expected, 0)
+
+
 def test_a_later_jax_gets_the_same_from_a_plain_program(monkeypatch):
     model, rows, targets = case("numbers, sparse")
     expected = model.predict_then_fit(rows, targets), model.predict(rows)
@@ -159,8 +196,11 @@ def test_fit_shuffles_rows_that_are_sorted_by_target():
     rows, kinds = load_iris(return_X_y=True)
     assert cross_val_score(MGDClassifier(), rows, kinds).mean() > 0.93
     assert cross_val_score(MGDClassifier(shuffle=False), rows, kinds).mean() < 0.7
-    order = np.argsort(TARGETS)
-    assert MGDRegressor().fit(ROWS[order], TARGETS[order]).score(ROWS, TARGETS) > 0.98
+    twice = np.r_[0:150:2, 1:150:2]
+    assert MGDClassifier().fit(rows[twice], kinds[twice]).score(rows, kinds) > 0.93
+    exact = np.argsort(TARGETS)
+    for order in (exact, np.argsort(TARGETS.round(1)), np.r_[exact[::2], exact[1::2]]):
+        assert MGDRegressor().fit(ROWS[order], TARGETS[order]).score(ROWS, TARGETS) > 0.98
 
 
 def test_no_sparse_row_is_cut_short():
@@ -229,12 +269,14 @@ def test_an_error_names_its_cause_and_changes_nothing(method, rows, targets, wei
         (lambda m: MGDRegressor().fit(ROWS[:2], [1, np.inf]), "y has an infinity in row 1"),
         (lambda m: MGDRegressor().fit(ROWS[:2], ["1", "2"]), "y has text"),
         (lambda m: MGDRegressor().fit(ROWS[:2], [np.nan] * 2), "nothing to fit"),
+        (lambda m: m.fit(pl.LazyFrame({"a": [1, 2]}), [0, 1]), "Pass X.collect"),
+        (lambda m: m.fit(pd.DataFrame({"a": pd.cut([1, 2], 2)}), [0, 1]), "'a' of X has a"),
         (lambda m: MGDRegressor(shuffle="yes").fit(ROWS, TARGETS), "shuffle is 'yes'"),
     ],
 )
 def test_other_errors(call, message):
     model = MGDClassifier().fit(ROWS[:20], KINDS)
     before = pickle.dumps(model)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         call(model)
     assert pickle.dumps(model) == before

@@ -95,9 +95,36 @@ def test_starting_over_keeps_the_latest_target(said):
     assert_close(found[5:] / 1e5, np.ones(2995), 1e-3)
 
 
-def test_a_sparse_column_that_every_row_had_goes_on_once_one_lacks_it():
-    rows = ROWS + np.array([20, 0, 0, 0])
+@pytest.mark.parametrize("rows", [[0, 2], [1, 3], [1, 3, 5]], ids=str)
+def test_several_early_glitches_are_forgotten(said, rows):
+    table = ROWS.copy()
+    table[rows, 1] = -9999
+    assert excess(said(table), TARGETS, slice(300, 800)) < 1.3
+
+
+@pytest.mark.parametrize("offset", [5, 20])
+def test_a_0_is_a_value_in_a_sparse_column_that_every_row_had(offset):
+    rows, targets = sparse.csr_array(ROWS + np.array([offset, 0, 0, 0])), TARGETS + offset
+    model, zero = MGDRegressor(diagonal=True).fit(rows, targets), sparse.csr_array((1, 4))
+    for _ in range(3):
+        assert_close(model.predict(zero), model.intercept_, 1e-4)
+        assert_close(model.predict(rows), rows @ model.coef_ + model.intercept_, 1e-4)
+        assert_close(model.coef_, SLOPES, 0.1)
+        assert excess(model.partial_fit(zero, [5.0]).predict(rows), targets, slice(None)) < 1.1
+        model.partial_fit(rows[:50], targets[:50])
+
+
+def test_an_absurd_0_in_a_sparse_column_counts_as_missing():
+    rows = ROWS + np.array([1e9, 0, 0, 0])
+    rows[[500, 900], 0] = 0
+    found = MGDRegressor(diagonal=True).predict_then_fit(sparse.csr_array(rows), TARGETS)
+    assert excess(found, TARGETS, slice(500, 1000)) < 1.2
+
+
+@pytest.mark.parametrize(("offset", "slope"), [(20, 1), (1e4, 1e-3)])
+def test_a_sparse_column_that_every_row_had_goes_on_once_many_lack_it(offset, slope):
+    rows = ROWS + np.array([offset, 0, 0, 0])
     rows[100::2, 0] = 0
-    targets = TARGETS + (rows - ROWS) @ SLOPES
+    targets = TARGETS - ROWS[:, 0] + slope * rows[:, 0]
     found = MGDRegressor(diagonal=True).predict_then_fit(sparse.csr_array(rows), targets)
     assert excess(found, targets, slice(2000, None)) < 1.5  # It is no longer centered.

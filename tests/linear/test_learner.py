@@ -138,7 +138,7 @@ def test_many_models_are_one_call(is_sparse):
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
-def test_every_kind_of_row_gives_the_same(is_sparse):
+def test_every_kind_of_row_gives_the_same(is_sparse, float64):
     rows = np.random.default_rng(0).integers(-1, 3, (6, 40)) * 1.5
     kinds = [
         list,
@@ -154,7 +154,7 @@ def test_every_kind_of_row_gives_the_same(is_sparse):
             said, state = DIAGONAL.update(kind(row), row[30:].sum(), state)
         return said, DIAGONAL.predict(state, kind(rows[0])), state
 
-    assert_close([last(kind) for kind in kinds], [last(np.asarray)] * len(kinds), 1e-5, 1e-5)
+    assert_close([last(kind) for kind in kinds], [last(np.asarray)] * len(kinds), 1e-6, 1e-6)
 
 
 def test_labels_may_be_anything():
