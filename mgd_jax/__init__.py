@@ -22,6 +22,8 @@ from mgd_jax.mixing._losses import ForecastLoss
 from mgd_jax.mixing.mix import mix
 from mgd_jax.mixing.mixture import Mixture
 from mgd_jax.mixing.oracles import Oracle, Oracles, oracles
+from mgd_jax.mixing.panels.mix_panel import mix_panel
+from mgd_jax.mixing.panels.panel import Panel
 from mgd_jax.saved_states.upgrade import upgrade
 from mgd_jax.simulation.hindsight import Hindsight, best_in_hindsight
 from mgd_jax.simulation.regret import dynamic_regret, interval_regret, regret
@@ -40,6 +42,7 @@ __all__ = [
     "Mixture",
     "Oracle",
     "Oracles",
+    "Panel",
     "Trace",
     "Tree",
     "Values",
@@ -62,6 +65,7 @@ __all__ = [
     "metagrad",
     "mgd",
     "mix",
+    "mix_panel",
     "oracles",
     "problems",
     "regret",

@@ -1,6 +1,6 @@
 """Figures. They need the `plot` extra, and each takes and returns matplotlib axes."""
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from mgd_jax._core import _checks
 from mgd_jax._core._types import Values
 from mgd_jax.bounds import Bound
 from mgd_jax.mixing.mixture import Mixture
+from mgd_jax.mixing.panels import _selecting
+from mgd_jax.mixing.panels.panel import Panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
 matplotlib = _checks.extra("matplotlib", "plot")
 _Line = _checks.extra("matplotlib.lines", "plot").Line2D
 
-__all__ = ["average_regret", "bound", "cumulative_loss", "weights"]
+__all__ = ["average_regret", "bound", "cumulative_loss", "series", "weights"]
 
 _MOST_POINTS = 500
 _MOST_NAMES = 20  # More do not fit in a legend.
@@ -136,6 +138,12 @@ def bound(
     return average_regret({label: curve}, ax, **{"color": "gray", "linestyle": ":"} | style)
 
 
+def _label_dates(ax: "Axes") -> None:
+    dates = _checks.extra("matplotlib.dates", "plot")
+    locator = dates.AutoDateLocator()
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
 def _time_axis(ax: "Axes", table: Sized) -> np.ndarray:
     """A frame's dates or numbers, or else the rounds from 1. It labels the axis to match."""
     index: Any = getattr(table, "index", None)
@@ -147,9 +155,7 @@ def _time_axis(ax: "Axes", table: Sized) -> np.ndarray:
     if kind not in ("datetime64", "date"):
         ax.set_xlabel("round")
         return np.arange(1, len(table) + 1)
-    dates = _checks.extra("matplotlib.dates", "plot")
-    locator = dates.AutoDateLocator()
-    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    _label_dates(ax)
     return np.asarray(index.tz_localize(None) if hasattr(index, "tz") else index, "datetime64[us]")
 
 
@@ -171,7 +177,7 @@ def _with_others(
 def weights(
     history: Values | Mixture, ax: "Axes | None" = None, *, labels: Sequence[str] | None = None
 ) -> "Axes":
-    """Draws the weights over time as stacked areas.
+    """Draws the weights over time as stacked areas, or as lines if some are negative.
 
     An array is drawn on a log axis of rounds, and a mixture or a frame on its dates. Of more than
     20 named experts, it shows the nine with the most weight and adds up the rest.
@@ -224,8 +230,13 @@ def weights(
         times = _log_spaced(len(array))
         array = array[times - 1]
         ax.set(xscale="log", xlabel="round")
-    ax.stackplot(times, array.T, labels=() if labels is None else labels, colors=colors, lw=0)
-    ax.set(ylabel="weight", ylim=(0, 1))
+    if array.min() < -1e-3:
+        ax.set_prop_cycle(color=colors)
+        ax.plot(times, array, label=labels)
+    else:
+        ax.stackplot(times, array.T, labels=() if labels is None else labels, colors=colors, lw=0)
+        ax.set_ylim(0, 1)
+    ax.set_ylabel("weight")
     ax.margins(x=0)
     _legend(ax, reverse=True)
     return ax
@@ -264,5 +275,37 @@ def cumulative_loss(mixture: Mixture, ax: "Axes | None" = None) -> "Axes":
         lines = ax.plot(times, behind[:, rest], color="lightgray", linewidth=0.7, zorder=1)
         lines[0].set_label(f"{rest.size} others")
     ax.margins(x=0)
+    _legend(ax)
+    return ax
+
+
+def series(
+    panel: Panel, name: Hashable = None, ax: "Axes | None" = None, *, horizon: int | None = None
+) -> "Axes":
+    """Draws one series of a panel: its targets, the mix, the simple mean, and any quantiles.
+
+    Args:
+        panel: What `mix_panel` returned.
+        name: The series' id. The default is the first.
+        ax: The axes to draw on. The default is those of a new figure.
+        horizon: How many steps ahead the forecasts are. The default is the fewest.
+
+    Example:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"ds": [1, 2], "y": [5, 6], "low": [4, 5], "high": [8, 9]})
+        >>> [line.get_label() for line in mgd_jax.plot.series(mgd_jax.mix_panel(frame)).lines]
+        ['target', 'even weights', 'mix']
+    """
+    if not isinstance(panel, Panel):
+        raise TypeError(f"panel is a {type(panel).__name__}. Pass what mgd_jax.mix_panel returned.")
+    view, ax = _selecting.one_series(panel._scores, panel._past, name, horizon), _axes(ax)
+    if view.times.dtype.kind == "M":
+        _label_dates(ax)
+    ax.plot(view.times, view.targets, ".-", color="black", linewidth=1, label="target")
+    ax.plot(view.times, view.means, color="gray", linestyle="--", label="even weights")
+    ax.plot(view.times, view.predictions, color="C0", label="mix")
+    for label, (low, high) in view.bands.items():
+        ax.fill_between(view.times, low, high, color="C0", alpha=0.15, linewidth=0, label=label)
+    ax.set_title(view.title)
     _legend(ax)
     return ax

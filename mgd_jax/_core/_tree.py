@@ -103,6 +103,11 @@ def structure(tree: Tree) -> Structure:
     return jax.tree.structure(tree)
 
 
+def take(stack: Tree, index: object) -> Tree:
+    """Each leaf, indexed along its first axis. None adds such an axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stack)
+
+
 def size(tree: Tree) -> int:
     """The number of coordinates, or 1 for an empty tree, so that it can divide."""
     return max(optax.tree.size(tree), 1)

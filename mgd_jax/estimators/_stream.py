@@ -104,7 +104,10 @@ _programs = functools.lru_cache(_MOST_FORMS)(_Programs)
 
 
 class Stream:
-    """A model that changes in place, for one thread at a time. A pickle holds its `LinearState`, as NumPy arrays."""
+    """A model that changes in place, for one thread at a time.
+
+    A pickle holds its `LinearState`, as NumPy arrays.
+    """
 
     def __init__(self, form: Form) -> None:
         self._lock = threading.Lock()

@@ -17,6 +17,7 @@ from mgd_jax.mixing._losses import Loss
 from mgd_jax.mixing._table import Table
 
 _LEAST_WEIGHT = 1e-12  # Some weight must be left for a row in which the favourites sleep.
+_MOST_LEGS = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,14 +101,14 @@ def _multipliers(costs: np.ndarray, bounds: Any, **constraints: Any) -> Any:
 
 
 def _convex_without_sleepers(objective: Objective, forecasts: np.ndarray) -> np.ndarray:
-    """Exact for a built-in loss. For any other it is the square's answer, to start from."""
+    """Exact, or if the loss needs a search the square's answer, to start from."""
     errors = forecasts - objective.table.targets[:, None]
     rounds, size = errors.shape
     lengths = np.linalg.norm(errors, axis=0)
     if lengths.min() == 0:
         return np.eye(size)[lengths.argmin()]
     errors, scales = errors / lengths, lengths.min() / lengths
-    if objective.loss.name in ("square", "own"):
+    if objective.loss.name == "square" or objective.loss.needs_search:
         # The least ‖Ez‖² + (1 − Σz)² over z ≥ 0 lies on the ray of the least ‖Eq‖² with Σq = 1.
         matrix = np.vstack([np.linalg.qr(errors, mode="r"), scales])
         found = _optimize().nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * size)[0]
@@ -132,7 +133,7 @@ def convex(objective: Objective) -> np.ndarray:
     """The best weights on the simplex. With sleepers that is not a convex problem."""
     table, evaluate = objective.table, objective.mean_and_slopes()
     exact = _convex_without_sleepers(objective, np.asarray(table.filled()))
-    if np.all(table.awake == 1) and not objective.loss.function:
+    if np.all(table.awake == 1) and not objective.loss.needs_search:
         return exact
     offered = table.awake * table.forecasts
 
@@ -158,10 +159,45 @@ def convex(objective: Objective) -> np.ndarray:
     return best / best.sum()
 
 
-def linear(objective: Objective, precision: float) -> np.ndarray:
-    """The best weights of any sign. Columns that agree to the data's `precision` count as one."""
+def _descend(function: Callable[[np.ndarray], Any], start: np.ndarray) -> np.ndarray:
+    """A local search that stays where the loss is defined, which L-BFGS-B alone does not.
+
+    Each leg keeps to a box, which shrinks after a step out of the domain, and otherwise grows.
+    """
+    best, least, reach = start, function(start)[0], 1.0
+
+    def watched(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, least
+        mean, gradient = function(point)
+        if not (np.isfinite(mean) and np.isfinite(gradient).all()) and point is not best:
+            raise FloatingPointError
+        if mean < least:
+            best, least = point.copy(), mean
+        return mean, gradient
+
+    for _ in range(_MOST_LEGS):
+        origin = best
+        try:
+            _minimize(watched, origin, np.c_[origin - reach, origin + reach])
+        except FloatingPointError:
+            reach /= 4
+            continue
+        if np.abs(best - origin).max() < 0.99 * reach:
+            break
+        reach *= 2
+    return best
+
+
+def linear(
+    objective: Objective, present: np.ndarray, start: np.ndarray, precision: float
+) -> np.ndarray:
+    """The best weights of any sign on the `present` columns. A search begins at `start`.
+
+    Columns that agree to the data's `precision` count as one.
+    """
     table = objective.table
-    forecasts, targets = table.forecasts + table.center[:, None], table.targets + table.center
+    forecasts = (table.forecasts + table.center[:, None]) * present
+    targets = table.targets + table.center
     lengths = np.linalg.norm(forecasts, axis=0)
     lengths = np.where(lengths > 0, lengths, 1)
     basis, sizes, rotation = np.linalg.svd(forecasts / lengths, full_matrices=False)
@@ -171,15 +207,16 @@ def linear(objective: Objective, precision: float) -> np.ndarray:
     residuals = basis @ coordinates - targets
     unit = np.linalg.norm(residuals)
 
-    if unit > 0 and kept.any() and objective.loss.function:
-        evaluate = objective.mean_and_slopes()
+    if unit > 0 and kept.any() and objective.loss.needs_search:
+        evaluate, start = objective.mean_and_slopes(), start * present / start[present].sum()
 
         def of_move(move: np.ndarray) -> tuple[float, np.ndarray]:
-            mean, slopes = evaluate(table.targets + residuals + unit * (basis @ move))
+            mean, slopes = evaluate(table.forecasts @ start + unit * (basis @ move))
             return mean, unit * (slopes @ basis)
 
-        coordinates += unit * _minimize(of_move, np.zeros_like(coordinates))
-    elif unit > 0 and kept.any() and objective.loss.name != "square":
+        move = unit * _descend(of_move, np.zeros_like(coordinates))
+        return start + rotation[kept].T @ (move / sizes[kept]) / lengths * present
+    if unit > 0 and kept.any() and objective.loss.name != "square":
         root = len(basis) ** 0.5
         coordinates += unit * _multipliers(
             -residuals * root / unit,
@@ -187,7 +224,7 @@ def linear(objective: Objective, precision: float) -> np.ndarray:
             A_eq=basis.T * root,
             b_eq=np.zeros_like(coordinates),
         )
-    return rotation[kept].T @ (coordinates / sizes[kept]) / lengths
+    return rotation[kept].T @ (coordinates / sizes[kept]) / lengths * present
 
 
 def shifting(losses: np.ndarray, shifts: int) -> np.ndarray:

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from mgd_jax._core import _checks, _tree
@@ -17,7 +19,14 @@ ForecastLoss: TypeAlias = str | Callable[[jax.Array, jax.Array], ArrayLike]
 #: The quantile of the pinball loss. The other losses ignore it.
 Level: TypeAlias = AnyArray | float
 
-_NAMES = "square", "absolute", "percentage", "pinball"
+_NAMES = "square", "absolute", "percentage", "pinball", "log"
+# The log loss's slope is that of a chance no nearer to 0 or 1, so that a sure miss teaches too.
+_LEAST_CHANCE = 1e-7
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """NumPy, which keeps float64 and compiles nothing, unless an array is traced."""
+    return jnp if _checks.is_traced(arrays) else np
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +41,11 @@ class Loss:
     name: str
     function: Callable[[jax.Array, jax.Array], ArrayLike] | None = None
 
+    @property
+    def needs_search(self) -> bool:
+        """Whether the best weights in hindsight have neither a closed form nor a linear program."""
+        return self.name in ("own", "log")
+
     def sides(self, target: AnyArray, quantile: Level) -> tuple[AnyArray | float, AnyArray | float]:
         """What a loss with a kink charges for each unit below the target, and for each above."""
         if self.name == "pinball":
@@ -45,6 +59,8 @@ class Loss:
         """The loss of each prediction. The arguments broadcast."""
         if self.function:
             return _elementwise(self.function, prediction + center, target + center)
+        if self.name == "log":
+            return _log_loss(prediction, target, center)
         error = prediction - target
         if self.name == "square":
             return error**2
@@ -59,9 +75,25 @@ class Loss:
         error = prediction - target
         if self.name == "square":
             return 2 * error
+        if self.name == "log":
+            (yes, no), (happened, failed) = _odds(prediction, center), _odds(target, center)
+            return failed / no.clip(_LEAST_CHANCE) - happened / yes.clip(_LEAST_CHANCE)
         below, above = self.sides(target + center, quantile)
         is_below = error <= 0 if self.name == "pinball" else error < 0
         return above * (error > 0) - below * is_below
+
+
+def _odds(chance: AnyArray, center: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The chance, and 1 less it. The center is 0 or 1, so that the smaller keeps its digits."""
+    return (center + chance).clip(0, 1), ((1 - center) - chance).clip(0, 1)
+
+
+def _log_loss(prediction: AnyArray, target: AnyArray, center: AnyArray) -> AnyArray:
+    xp = namespace(prediction, target, center)
+    pairs = zip(_odds(prediction, center), _odds(target, center), strict=True)
+    with np.errstate(divide="ignore"):
+        yes, no = (share * xp.log(xp.where(share == 0, 1, chance)) for chance, share in pairs)
+    return 0 - yes - no
 
 
 def _elementwise(function: Callable[..., ArrayLike], *arguments: AnyArray) -> jax.Array:

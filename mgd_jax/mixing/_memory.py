@@ -1,18 +1,23 @@
 """What a mixture carries from call to call, and how new columns are fitted to it."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mgd_jax._core import _tree
+from mgd_jax._core._tree import take
 from mgd_jax._core._types import MetaState
 from mgd_jax.meta import MetaLearner
 from mgd_jax.meta._full_information import BuiltInLearner
-from mgd_jax.mixing._frames import Labels
-from mgd_jax.mixing._table import Table
+from mgd_jax.mixing import _correction
+from mgd_jax.mixing._correction import Correction
+from mgd_jax.mixing._following import spares
+
+#: A learner's weights, or a `_correction.Recipe`. A stack of them has one more axis in front.
+Blend: TypeAlias = Any
 
 
 class Memory(NamedTuple):
@@ -23,77 +28,116 @@ class Memory(NamedTuple):
 
     Attributes:
         weights: What the learner last returned.
-        issued: The weights for the next row, which date from the start of its block.
+        issued: The blend for the next row, which dates from the start of its block.
         position: How many rows of that block are past.
+        queue: With a delay, the blends from before each of the last so many rows.
     """
 
     prior: jax.Array
     weights: jax.Array
     meta_state: MetaState
-    issued: jax.Array
+    issued: Blend
     position: jax.Array
     block: jax.Array
     quantile: jax.Array
+    queue: Blend = None
+    correction: Correction | None = None
+
+    @property
+    def delay(self) -> int:
+        return 0 if self.queue is None else len(jax.tree.leaves(self.queue)[0])
+
+    def present(self) -> Blend:
+        """The blend that comes of all that has been learned."""
+        if self.correction is None:
+            return self.weights
+        return _correction.present(self.weights, self.correction)
 
 
-def spares(learner: MetaLearner) -> int:
-    """How many entries follow the forecasters' in each vector of the `Memory`."""
-    return int(isinstance(learner, BuiltInLearner))
-
-
-def first_memory(learner: MetaLearner, prior: jax.Array) -> Memory:
+def first_memory(learner: MetaLearner, delay: int, corrects: bool, prior: jax.Array) -> Memory:
     """The memory before the first round."""
-    prior = jnp.pad(prior / jnp.sum(prior), (0, spares(learner)))
+    prior = prior / jnp.sum(prior)
+    correction = _correction.begin(prior) if corrects else None
+    prior = jnp.pad(prior, (0, spares(learner)))
     zero = jnp.zeros((), jnp.int32)
     state = learner.init(prior)
-    return _tree.fresh(Memory(prior, prior, state, prior, zero, zero + 1, 0 * prior[0]))
+    memory = Memory(prior, prior, state, None, zero, zero + 1, 0 * prior[0], None, correction)
+    blend = memory.present()
+    queue = jax.tree.map(lambda part: jnp.repeat(part[None], delay, 0), blend) if delay else None
+    return _tree.fresh(memory._replace(issued=blend, queue=queue))
 
 
-def _join(learner: BuiltInLearner, memory: Memory, count: int) -> Memory:
-    """The memory with new forecasters who have slept so far, each with the mean prior."""
-    spare = memory.prior.size - 1
-    order = np.minimum(np.arange(spare + count + 1), spare)
+def _with_shares(prior: jax.Array, count: int) -> jax.Array:
+    """Before the spare, `count` newcomers with the mean prior."""
+    size = prior.size - 1
+    prior = jnp.pad(prior[:-1], (0, count + 1)).at[size:-1].set(1 / size)
+    return prior / jnp.sum(prior)
 
-    def with_shares(prior: jax.Array) -> jax.Array:
-        prior = prior.at[spare:-1].set(1 / spare)
-        return prior / jnp.sum(prior)
+
+def _joined_state(learner: Any, state: MetaState, count: int) -> MetaState:
+    prior = _with_shares(state.prior, count)
+    order = np.minimum(np.arange(prior.size), state.prior.size - 1)
 
     def grow(leaf: jax.Array, grown: jax.ShapeDtypeStruct) -> jax.Array:
         return leaf if leaf.shape == grown.shape else leaf[..., order]
 
-    memory = jax.tree.map(jnp.asarray, memory)
-    prior = with_shares(memory.prior[order])
-    state = jax.tree.map(grow, memory.meta_state, jax.eval_shape(learner.init, prior))
-    state = learner.reweigh(
-        state._replace(prior=with_shares(state.prior)), jnp.ones(order.size, bool)
-    )
-    newcomers = jnp.where(order == spare, state.weights, 0)
-    held = newcomers + (1 - jnp.sum(newcomers)) * memory.issued[order]
-    issued = jnp.where(memory.position == 0, state.weights, held)
-    return memory._replace(prior=prior, weights=state.weights, meta_state=state, issued=issued)
+    state = jax.tree.map(grow, state, jax.eval_shape(learner.init, prior))
+    return learner.reweigh(state._replace(prior=prior), jnp.ones(prior.size, bool))
 
 
-def match_names(
-    table: Table,
-    labels: Labels,
-    known: tuple[Hashable, ...],
-    memory: Memory,
-    learner: MetaLearner | None,
-) -> tuple[Table, Labels, Memory]:
-    """Puts the columns in the `known` order, with new ones at the end and in the memory."""
-    given, old = labels.names or (), set(known)
+def padded_like(blends: Blend, like: Blend) -> Blend:
+    """A stack of blends that give no weight to the newcomers in the blend `like`."""
+
+    def pad(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jnp.pad(
+            old, [(0, 0), *((0, b - a) for a, b in zip(old.shape[1:], new.shape, strict=True))]
+        )
+
+    return blends if blends is None else jax.tree.map(pad, blends, like)
+
+
+def join_learners(learner: MetaLearner, count: int, old: Memory) -> Memory:
+    """The states with new forecasters who have slept so far, each with the mean prior."""
+    state, correction = _joined_state(learner, old.meta_state, count), old.correction
+    if correction is not None:
+        correction = correction._replace(
+            polynomial=_joined_state(_correction.POLYNOMIAL, correction.polynomial, count),
+            filters=_correction.widened(correction.filters, count),
+        )
+    prior = _with_shares(old.prior, count)
+    return old._replace(prior=prior, weights=state.weights, meta_state=state, correction=correction)
+
+
+def join(learner: MetaLearner, count: int, memory: Memory) -> Memory:
+    """The same, and the blends that are already due."""
+    old = jax.tree.map(jnp.asarray, memory)
+    new = join_learners(learner, count, old)
+    present = new.present()
+    held = take(padded_like(take(old.issued, None), present), 0)
+    if old.delay:  # The newcomers' weights come of targets that these blends must not know.
+        return new._replace(issued=held, queue=padded_like(old.queue, present))
+    if old.correction is None:
+        newcomers = present.at[: old.prior.size - 1].set(0)
+        held = newcomers + (1 - jnp.sum(newcomers)) * held
+    issued = jax.tree.map(lambda a, b: jnp.where(old.position == 0, a, b), present, held)
+    return new._replace(issued=issued)
+
+
+def newcomers(
+    given: tuple[Hashable, ...], known: tuple[Hashable, ...], learner: MetaLearner | None
+) -> tuple[Hashable, ...]:
+    """The `given` names that are not `known`, once it is clear that they can join."""
+    old = set(known)
     new = tuple(name for name in given if name not in old)
-    if len(new) == len(given):
+    if given and len(new) == len(given):
         raise ValueError(
             f"None of the columns {list(new)} is among the mixture's, {list(known)}. Keep the "
             "names, or start a new mixture."
         )
-    if new:
-        if not isinstance(learner, BuiltInLearner):
-            raise ValueError(
-                f"The columns {list(new)} are new, and taking them in needs a learner from "
-                "mgd_jax.meta. If pickling has dropped yours, pass it to mix with these columns "
-                "and resume. With a learner of your own, start with them filled with NaN."
-            )
-        memory = _join(learner, memory, len(new))
-    return table.with_columns(given, known + new), labels._replace(names=known + new), memory
+    if new and not isinstance(learner, BuiltInLearner):
+        raise ValueError(
+            f"The columns {list(new)} are new, and taking them in needs a learner from "
+            "mgd_jax.meta. If pickling has dropped yours, pass it again with these columns "
+            "and resume. With a learner of your own, start with them filled with NaN."
+        )
+    return new

@@ -1,42 +1,56 @@
 """Checks forecasts, targets and confidences, and lines them up as one table."""
 
-import warnings
-from collections.abc import Hashable
-from types import ModuleType
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from mgd_jax._core import _checks
 from mgd_jax._core._types import AnyArray, Values
-from mgd_jax.mixing._frames import Labels, is_dates, undress
-from mgd_jax.mixing._losses import Loss
+from mgd_jax.mixing import _suspicions
+from mgd_jax.mixing._frames import Labels, undress
+from mgd_jax.mixing._losses import Loss, namespace
+from mgd_jax.mixing._matching import in_order_of, on_rows_of, positions
 
 
 class Table(NamedTuple):
     """The rounds, in NumPy unless they are traced.
 
     Forecasts and targets are measured from their row's `center`, the point in the range of its
-    forecasts that is nearest to 0. So float32 keeps the differences of numbers far from 0.
+    forecasts that is nearest to 0. So float32 keeps the differences of numbers far from 0. Chances
+    are measured from 0, or from 1 if all are above a half.
 
     Attributes:
         forecasts: Rounds × forecasters, with 0 for a sleeper.
         awake: The same shape, with 0 for a sleeper.
         targets: NaN if missing.
         center: 0 if nobody is awake.
+        median: That of the forecasts that are awake at all, or 0.
     """
 
     forecasts: AnyArray
     awake: AnyArray
     targets: AnyArray
     center: AnyArray
+    median: AnyArray
 
     def filled(self) -> AnyArray:
         """The forecasts, with the even mix standing in for each as far as it sleeps."""
         offered, present = self.awake * self.forecasts, self.awake.sum(axis=1, keepdims=True)
         even = offered.sum(axis=1, keepdims=True) / (present + (present == 0))
         return offered + (1 - self.awake) * even
+
+    def middle(self) -> AnyArray:
+        """The weights that give the median. Forecasts that tie share theirs."""
+        xp, awake = namespace(self), self.awake > 0
+
+        def nearest(gaps: AnyArray) -> AnyArray:
+            least = xp.min(gaps, axis=1, keepdims=True, where=awake & (gaps >= 0), initial=np.inf)
+            found = (awake & (gaps == least)).astype(gaps.dtype)
+            return found / xp.maximum(found.sum(axis=1, keepdims=True), 1)
+
+        gaps = self.forecasts - self.median[:, None]
+        return (nearest(gaps) + nearest(-gaps)) / 2
 
     def with_columns(self, names: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> "Table":
         """The table with its columns in the `wanted` order. One that it lacks is asleep."""
@@ -47,54 +61,12 @@ class Table(NamedTuple):
         )
 
 
-def positions(names: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> list[int]:
-    """Where each of the `wanted` stands among the `names`, or −1."""
-    place = {name: column for column, name in enumerate(names)}
-    return [place.get(name, -1) for name in wanted]
-
-
-def namespace(*arrays: object) -> ModuleType:
-    """NumPy, which keeps float64 and compiles nothing, unless an array is traced."""
-    return jnp if _checks.is_traced(arrays) else np
-
-
 def _refuse(flags: AnyArray, labels: Labels, fault: str, remedy: str) -> None:
     if _checks.is_traced(flags) or not flags.any():
         return
     row, *column = np.argwhere(flags)[0]
-    place = f"row {row} (counted from 0)" if labels.index is None else f"row {labels.index[row]}"
-    raise ValueError(f"{fault} in {', '.join([place, *map(labels.name_of, column)])}. {remedy}")
-
-
-def _check_index(name: str, own: Labels, labels: Labels) -> None:
-    if own.index is None or labels.index is None or own.index.equals(labels.index):
-        return
-    row = next(
-        (i for i, (a, b) in enumerate(zip(own.index, labels.index, strict=False)) if a != b), None
-    )
-    found = (
-        f"it has {len(own.index)} rows, and they have {len(labels.index)}"
-        if row is None
-        else f"row {row} is {own.index[row]!r}, and theirs is {labels.index[row]!r}"
-    )
-    if row is None and len(own.index) == len(labels.index):
-        found = f"its dtype is {own.index.dtype}, and theirs is {labels.index.dtype}"
-    raise ValueError(
-        f"The index of {name} differs from that of forecasts: {found}. Align them, as with "
-        f"{name}.reindex(forecasts.index)."
-    )
-
-
-def in_order_of(name: str, values: AnyArray, own: Labels, labels: Labels) -> AnyArray:
-    """`values` with its last axis in the order of the forecasts, if both have names."""
-    if own.names is None or labels.names is None:
-        return values
-    if set(own.names) != set(labels.names):
-        raise ValueError(
-            f"{name} and forecasts do not share the names "
-            f"{sorted(map(str, set(own.names) ^ set(labels.names)))}. Give both the same names."
-        )
-    return values[..., np.array(positions(own.names, labels.names))]
+    place = [labels.by_date().place_of(row), *map(labels.name_of, column)]
+    raise ValueError(f"{fault} in {', '.join(place)}. {remedy}")
 
 
 def _forecasts(forecasts: Values, is_row: bool) -> tuple[AnyArray, Labels]:
@@ -102,27 +74,20 @@ def _forecasts(forecasts: Values, is_row: bool) -> tuple[AnyArray, Labels]:
     if array.ndim not in (1, 2) or array.shape[-1] == 0:
         raise ValueError(
             f"forecasts has shape {array.shape}. Pass a row for each round and a column for each "
-            "forecaster, of whom there must be one. For many series, use jax.vmap."
+            "forecaster, of whom there must be one. For many series, use mix_panel or jax.vmap."
         )
     if array.ndim == 1:
         array = array[None] if is_row else array[:, None]
-    _refuse(abs(array) == np.inf, labels, "forecasts has an infinity", "Pass NaN for a gap.")
-    index = labels.index
-    # A few steps back may be changes of the clock.
-    if is_dates(index) and 4 * np.sum(index[1:] < index[:-1]) > len(index):
-        warnings.warn(
-            "The dates of forecasts run backwards or are shuffled, so rows would be predicted "
-            "from later ones. Sort the forecasts and the targets, as with sort_index().",
-            RuntimeWarning,
-            stacklevel=4,
-        )
     return array, labels
 
 
 def _awake(awake: Any, shape: tuple[int, ...], labels: Labels) -> AnyArray:
-    array, own = undress("awake", awake, is_row=np.ndim(awake) < 2 and shape[1] > 1)
+    is_row = isinstance(awake, Mapping) or (
+        np.ndim(awake) < 2 and (shape[1] > 1 or np.size(awake) == 1)
+    )
+    array, own = undress("awake", awake, is_row=is_row)
     if array.ndim == 2:
-        _check_index("awake", own, labels)
+        array = on_rows_of("awake", array, own, labels)
     if array.shape not in (shape, shape[1:]):
         raise ValueError(
             f"awake has shape {array.shape}, but forecasts has {shape}. Pass a confidence for each "
@@ -131,18 +96,25 @@ def _awake(awake: Any, shape: tuple[int, ...], labels: Labels) -> AnyArray:
     xp = namespace(array)
     array = xp.broadcast_to(in_order_of("awake", array, own, labels), shape)
     outside = ~((array >= 0) & (array <= 1))
-    _refuse(outside, labels, "awake is out of range", "Pass confidences from 0 (asleep) to 1.")
+    _refuse(
+        outside, labels, "awake is out of range", "Pass each a confidence from 0 (asleep) to 1."
+    )
     return xp.where(outside, np.nan, array)
 
 
-def _targets(targets: AnyArray, own: Labels, rows: int, labels: Labels, loss: Loss) -> AnyArray:
-    _check_index("targets", own, labels)
+def _targets(targets: AnyArray, rows: int) -> AnyArray:
     if targets.shape not in ((rows,), (rows, 1)) and (targets.ndim, rows) != (0, 1):
         raise ValueError(
             f"forecasts has {rows} rows, but targets has shape {targets.shape}. Pass one target "
             "for each row, with NaN where it is not known."
         )
-    targets = targets.reshape(rows)
+    return targets.reshape(rows)
+
+
+def usable(targets: AnyArray, labels: Labels, loss: Loss) -> AnyArray:
+    """Refuses a target for which the loss is not defined. A traced one becomes NaN."""
+    if loss.name == "log":
+        return _chances("the target", targets, labels)
     unusable = namespace(targets).isinf(targets)
     _refuse(unusable, labels, "targets has an infinity", "Pass NaN for a gap.")
     if loss.name == "percentage":
@@ -152,28 +124,72 @@ def _targets(targets: AnyArray, own: Labels, rows: int, labels: Labels, loss: Lo
     return namespace(targets).where(unusable, np.nan, targets)
 
 
-def read(forecasts: Any, targets: Any, awake: Any, loss: Loss) -> tuple[Table, Labels]:
-    """The table and its labels. Beside one target or None, a vector of forecasts is one row."""
+def _chances(name: str, values: AnyArray, labels: Labels) -> AnyArray:
+    outside = (values < 0) | (values > 1)
+    remedy = "Pass chances from 0 to 1 and outcomes of 0 or 1, or use another loss."
+    _refuse(outside, labels, f"The log loss is for chances, but {name} is out of range", remedy)
+    return namespace(values).where(outside, np.nan, values)
+
+
+def undressed(
+    forecasts: Any, targets: Any, names: tuple[Hashable, ...] | None = None
+) -> tuple[AnyArray, AnyArray, Labels]:
+    """Two arrays, whose rows match. Beside one target or None, a vector of forecasts is one row.
+
+    Columns without names take these `names`.
+    """
     targets, own = (None, Labels()) if targets is None else undress("targets", targets)
     is_one = targets is None or targets.ndim == 0
     is_row = is_one or (targets.size == 1 and getattr(forecasts, "shape", None) != (1,))
     forecasts, labels = _forecasts(forecasts, is_row)
-    rows = len(forecasts)
+    if labels.names is None and names is not None and len(names) == forecasts.shape[1]:
+        labels = labels._replace(names=names)
     if targets is None:
-        targets = np.full(rows, np.nan, forecasts.dtype)
-    targets = _targets(targets, own, rows, labels, loss)
-    if labels.library == "numpy" and own.library != "numpy" and own != Labels():
+        targets = np.full(len(forecasts), np.nan, forecasts.dtype)
+    targets = _targets(on_rows_of("targets", targets, own, labels), len(forecasts))
+    if labels.library == "numpy" and own.library in ("pandas", "polars"):
         labels = labels._replace(library=own.library, index=own.index)
+    return forecasts, targets, labels._replace(dates=labels.dates or own.dates)
+
+
+def _median(forecasts: AnyArray, offered: AnyArray) -> AnyArray:
+    xp = namespace(forecasts, offered)
+    ordered = xp.sort(xp.where(offered, forecasts, np.inf), axis=1)
+    count = offered.sum(axis=1, keepdims=True)
+    middle = xp.take_along_axis(ordered, xp.hstack([xp.maximum(count - 1, 0), count]) // 2, axis=1)
+    return xp.where(count > 0, middle, 0).mean(axis=1)
+
+
+def build(forecasts: AnyArray, targets: AnyArray, awake: Any, labels: Labels, loss: Loss) -> Table:
+    """The table of two arrays whose rows match."""
+    is_infinite = namespace(forecasts).isinf(forecasts)
+    _refuse(is_infinite, labels, "forecasts has an infinity", "Pass NaN for a gap.")
+    targets = usable(targets, labels, loss)
     confidence = 1 if awake is None else _awake(awake, forecasts.shape, labels)
+    if loss.name == "log":
+        forecasts = _chances("a forecast", forecasts, labels)
 
     xp = namespace(forecasts, targets, confidence)
     offered = xp.isfinite(forecasts) & (confidence != 0)
     low = xp.min(forecasts, axis=1, where=offered, initial=np.inf)
     high = xp.max(forecasts, axis=1, where=offered, initial=-np.inf)
-    center = xp.where(low <= high, xp.minimum(xp.maximum(low, 0), high), 0)
+    center = xp.round(low) if loss.name == "log" else xp.minimum(xp.maximum(low, 0), high)
+    center = xp.where(low <= high, center, 0)
     deviations = xp.where(offered, forecasts - center[:, None], 0)
     confidence = offered.astype(deviations.dtype) * confidence
-    return Table(deviations, confidence, targets - center, center), labels
+    return Table(deviations, confidence, targets - center, center, _median(deviations, offered))
+
+
+def read(
+    forecasts: Any, targets: Any, awake: Any, loss: Loss, names: tuple[Hashable, ...] | None = None
+) -> tuple[Table, Labels]:
+    """The table and its labels."""
+    is_frame = hasattr(forecasts, "columns")
+    forecasts, targets, labels = undressed(forecasts, targets, names)
+    table = build(forecasts, targets, awake, labels, loss)
+    if is_frame and labels.names and not _checks.is_traced((forecasts, targets)):
+        _suspicions.of_columns(labels.names, np.asarray(forecasts), np.asarray(targets))
+    return table, labels.by_date()
 
 
 def check_range(table: Table, labels: Labels, loss: Loss, dtype: np.dtype) -> None:

@@ -1,110 +1,35 @@
 """Mixes forecasts online, in one call."""
 
-import warnings
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from mgd_jax._core import _checks, _tree
-from mgd_jax._core._types import AnyArray, MetaState, Values
+from mgd_jax._core._types import Values
 from mgd_jax.meta import MetaLearner
-from mgd_jax.meta._calling import check_learner
-from mgd_jax.mixing import _rounds
-from mgd_jax.mixing._frames import Labels, is_dates, undress
-from mgd_jax.mixing._losses import ForecastLoss, Loss, as_loss
-from mgd_jax.mixing._memory import spares
-from mgd_jax.mixing._rounds import Rows
-from mgd_jax.mixing._table import Table, check_range, in_order_of, read
-from mgd_jax.mixing.mixture import DEFAULT_LEARNER, Mixture, Settings
+from mgd_jax.mixing import _dates, _options, _rounds, _suspicions
+from mgd_jax.mixing._frames import Labels
+from mgd_jax.mixing._losses import ForecastLoss, as_loss
+from mgd_jax.mixing._memory import Memory
+from mgd_jax.mixing._options import DEFAULT_LEARNER, require_same
+from mgd_jax.mixing._table import Table, check_range, read
+from mgd_jax.mixing.mixture import Mixture, Settings
 
 
-def _prior(prior: Values | None, labels: Labels, size: int) -> AnyArray:
-    if prior is None:
-        return np.full(size, 1 / size)
-    array, own = undress("prior", prior, is_row=True)
-    _checks.prior(array, size)
-    return in_order_of("prior", array / array.sum(), own, labels)
-
-
-def _require_same(name: str, given: Any, kept: Any) -> None:
-    if given is None or _checks.is_traced((given, kept)):
+def _look_at_rows(table: Table, labels: Labels, memory: Memory, resume: Mixture | None) -> None:
+    """Warns of rows that would be predicted from targets that were not known, or from none."""
+    if _checks.is_traced((table, memory)):
         return
-    if not (given == kept if isinstance(kept, str) else np.allclose(given, kept, 1e-5, 0)):
-        raise ValueError(
-            f"{name} is {given}, but resume was made with {kept}. Leave it out, or start a new "
-            "mixture."
-        )
-
-
-def _inherit(
-    resume: object,
-    meta: MetaLearner | None,
-    loss: ForecastLoss | None,
-    quantile: ArrayLike | None,
-    linearize: bool | None,
-) -> tuple[MetaLearner, Loss]:
-    """The learner and the loss to go on with."""
-    if not isinstance(resume, Mixture):
-        raise TypeError(f"resume is a {type(resume).__name__}. Pass what mix returned.")
-    settings, memory = resume._settings, resume._memory
-    _require_same("loss", "own" if callable(loss) else loss, settings.loss_name)
-    _require_same("linearize", linearize, settings.linearize)
-    _require_same(
-        "quantile", quantile, memory.quantile if settings.loss_name == "pinball" else np.nan
-    )
-    learner = resume._learner if meta is None else meta
-    chosen = as_loss(loss, None) if callable(loss) else resume._loss
-    if learner is None or chosen is None:
-        raise ValueError(
-            "resume has been pickled or passed through JAX, which keeps no function. Pass the "
-            f"{'meta' if learner is None else 'loss'} that it was made with again."
-        )
-    if learner is not resume._learner and resume._rows.weights.ndim == 2:
-        size = resume._rows.weights.shape[1] + spares(learner)
-        wanted = jax.eval_shape(
-            lambda prior: learner.init(prior), jax.ShapeDtypeStruct((size,), memory.prior.dtype)
-        )
-        if size != memory.prior.size or _layout(wanted) != _layout(memory.meta_state):
-            raise ValueError(
-                "meta is not the kind of learner that resume was made with, so it cannot go on "
-                "from that state. Pass the same one, or start a new mixture."
-            )
-    return learner, chosen
-
-
-def _layout(state: MetaState) -> object:
-    return jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]
-
-
-def _warn_of_overlap(resume: Mixture, labels: Labels) -> None:
-    old, new = resume._labels.index, labels.index
-    if not (is_dates(old) and is_dates(new)):
+    has_target = ~np.isnan(table.targets)
+    if resume is None and len(has_target) > 2 and not has_target.any():
+        _suspicions.of_no_targets(len(has_target))
+    if labels.dates is None:
         return
-    seen = new[new.isin(old[~np.isnan(resume._rows.losses)])]
-    if len(seen):
-        warnings.warn(
-            f"resume has already learned from {seen[0]}, so that row is now predicted from its own "
-            "target, and counted twice. Pass only the new rows.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
-def _warn_unless_finite(rows: Rows, table: Table) -> None:
-    if _checks.is_traced((rows, table)):
-        return
-    scored = table.awake.any(axis=1) & ~np.isnan(table.targets)
-    bad = np.flatnonzero(scored & ~np.isfinite(rows.losses))
-    if bad.size:
-        warnings.warn(
-            f"The loss was not finite in row {bad[0]} (counted from 0). Check that the loss is "
-            "defined for that row's forecasts and target.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    rounds = np.arange(len(has_target))
+    starts = rounds - (int(memory.position) + rounds) % int(memory.block)
+    _suspicions.of_order(labels.dates.moments, has_target, starts - memory.delay)
+    if resume is not None and (old := resume._labels.dates or _dates.read(resume._labels.index)):
+        _suspicions.of_overlap(labels.dates.moments, old.moments[~np.isnan(resume._rows.losses)])
 
 
 def mix(
@@ -117,26 +42,34 @@ def mix(
     linearize: bool | None = None,
     awake: Values | None = None,
     block: ArrayLike | None = None,
+    delay: int | None = None,
+    correct: bool | None = None,
     prior: Values | None = None,
     resume: Mixture | None = None,
 ) -> Mixture:
     """Predicts each target by a weighted mean of its forecasts, learned from the rows before it.
 
-    On arrays it works under `jit`, `vmap` and `grad`.
+    On arrays it works under `jit`, `vmap` and `grad`. For many series or horizons, see `mix_panel`.
 
     Args:
         forecasts: A row for each round and a column for each forecaster, as an array or as a pandas
-            or Polars frame. A forecaster sleeps through a round in which it has NaN.
-        targets: What came true. Nothing is learned from a NaN. One number goes with one row.
+            or Polars frame. A forecaster sleeps through a round in which it has NaN. A frame's
+            one column of dates counts as its index.
+        targets: What came true, matched by date if both have dates. Nothing is learned from a NaN.
+            One number goes with one row.
         meta: A full-information meta-learner. The default is `meta.fixed_share()`.
-        loss: "square" (the default), "absolute", "percentage", "pinball", or a function
-            `loss(prediction, target)` on scalars, written in JAX.
+        loss: "square" (the default), "absolute", "percentage", "pinball", "log" for chances, or a
+            function `loss(prediction, target)` on scalars, written in JAX.
         quantile: The level of the pinball loss.
         linearize: By default the learner sees each forecast times the slope of the loss at the
             prediction, and so competes with every blend. With False it sees each forecast's own
             loss, and competes with each forecaster alone.
         awake: A confidence in each forecast, from 0 (asleep) to 1. `resume` does not keep it.
         block: This many rows, by default 1, are predicted before any of their targets is seen.
+        delay: The target of row t is first used for row t + delay + 1. Forecasts for h steps ahead
+            need h − 1. The default is 0.
+        correct: Whether to remove an error that the forecasters share, too. A prediction is then
+            ⟨weights, forecasts⟩ + bias, and a weight may be negative. The default is False.
         prior: The first weights. The default is even.
         resume: An earlier mixture to go on from, whose settings replace the defaults above. The
             result holds only the new rows. Named columns are matched by name: a missing one
@@ -150,26 +83,32 @@ def mix(
     Devaine, Gaillard, Goude and Stoltz (2013), Forecasting electricity consumption by aggregating
     specialized experts.
     """
-    if meta is not None:
-        check_learner(meta, bandit=False)
-    if block is not None:
-        _checks.length("block", block)
+    _options.check(meta, block, delay, correct)
     if resume is None:
         learner = DEFAULT_LEARNER if meta is None else meta
         chosen = as_loss("square" if loss is None else loss, quantile)
         table, labels = read(forecasts, targets, awake, chosen)
-        first = _prior(prior, labels, table.awake.shape[1])
-        memory = _rounds.begin(learner, first.astype(_tree.float_dtype(table)))
+        first = _options.prior(prior, labels, table.awake.shape[1]).astype(_tree.float_dtype(table))
+        memory = _rounds.begin(learner, int(delay or 0), bool(correct), first)
         settings = Settings(chosen.name, linearize is None or bool(linearize), meta is None, None)
     else:
-        learner, chosen = _inherit(resume, meta, loss, quantile, linearize)
-        table, labels = read(forecasts, targets, awake, chosen)
-        table, labels, memory = resume._line_up(table, labels, learner)
-        _warn_of_overlap(resume, labels)
+        if not isinstance(resume, Mixture):
+            raise TypeError(f"resume is a {type(resume).__name__}. Pass what mix returned.")
+        settings, memory = resume._settings, resume._memory
+        require_same("loss", "own" if callable(loss) else loss, settings.loss_name)
+        require_same("linearize", linearize, settings.linearize)
+        require_same(
+            "quantile", quantile, memory.quantile if settings.loss_name == "pinball" else np.nan
+        )
+        learner, chosen = _options.functions(meta, loss, resume._learner, resume._loss)
+        if learner is not resume._learner and resume._rows.weights.ndim == 2:
+            _options.check_kind(learner, resume._rows.weights.shape[1], memory)
+        table, labels, memory = resume._read(forecasts, targets, awake, learner)
+        require_same("delay", delay, memory.delay)
+        require_same("correct", correct, memory.correction is not None)
         if prior is not None:
             size = table.awake.shape[1]
-            _require_same("prior", _prior(prior, labels, size), memory.prior[:size])
-        settings = resume._settings
+            require_same("prior", _options.prior(prior, labels, size), memory.prior[:size])
     dtype = jnp.result_type(memory.weights)
     if block is not None:
         length = jnp.asarray(block).astype(jnp.int32)  # Another length starts a new block.
@@ -178,8 +117,10 @@ def mix(
         memory = memory._replace(quantile=jnp.asarray(quantile).astype(dtype))
 
     check_range(table, labels, chosen, dtype)
+    _look_at_rows(table, labels, memory, resume)
     rows, memory = _rounds.play(learner, chosen, settings.linearize, memory, table)
-    _warn_unless_finite(rows, table)
+    if not _checks.is_traced((rows, table)):
+        _suspicions.of_losses(rows.losses, table.awake.any(axis=1) & ~np.isnan(table.targets))
     labels, rows = labels.fit(rows._replace(predictions=table.center + rows.predictions))
     settings = settings._replace(names=labels.names, has_default_learner=learner is DEFAULT_LEARNER)
     return Mixture(rows, memory, settings, labels, learner, chosen)

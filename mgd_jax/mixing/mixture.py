@@ -8,18 +8,15 @@ import numpy as np
 
 from mgd_jax._core import _checks
 from mgd_jax._core._types import Labelled, Values
-from mgd_jax.meta import MetaLearner, fixed_share
+from mgd_jax.meta import MetaLearner
 from mgd_jax.mixing import _rounds
-from mgd_jax.mixing._frames import Labels
+from mgd_jax.mixing._frames import NAMELESS, Labels, comparable
 from mgd_jax.mixing._losses import Loss
-from mgd_jax.mixing._memory import Memory, match_names
+from mgd_jax.mixing._memory import Memory, join, newcomers
+from mgd_jax.mixing._options import DEFAULT_LEARNER
 from mgd_jax.mixing._report import count_of, has_values, loss_table
 from mgd_jax.mixing._rounds import Rows
 from mgd_jax.mixing._table import Table, read
-
-DEFAULT_LEARNER = fixed_share()
-
-_blend = jax.jit(_rounds.blend)
 
 
 class Settings(NamedTuple):
@@ -41,7 +38,8 @@ class Mixture:
 
     Attributes:
         predictions: Each is made from earlier rounds only. It is NaN if nobody had a forecast.
-        weights: The weights in each prediction, which are 0 for a sleeper.
+        weights: The weights in each prediction, which sum to 1 and are 0 for a sleeper.
+        bias: What `correct=True` has added to the weighted sum of the forecasts, and otherwise 0.
         losses: Each prediction's loss, or NaN if it or the target is missing.
         forecaster_losses: The same for each forecast.
     """
@@ -81,6 +79,11 @@ class Mixture:
         return self._labels.on_table(self._rows.weights)
 
     @property
+    def bias(self) -> Labelled:
+        bias = self._rows.bias
+        return self._labels.on_rows(0 * self._rows.predictions if bias is None else bias, "bias")
+
+    @property
     def losses(self) -> Labelled:
         return self._labels.on_rows(self._rows.losses, "loss")
 
@@ -91,22 +94,26 @@ class Mixture:
     def predict(self, new_forecasts: Values, *, awake: Values | None = None) -> Labelled:
         """Mixes a row into a number, or each row of a table, with the weights for the next round.
 
-        Nothing is learned. Columns are matched, and may be missing or new, as for `resume`.
+        With a delay, the rows are the next rounds in turn, and each gets the weights that are due
+        for it. Nothing is learned. Columns are matched, and may be missing or new, as for `resume`.
 
         Example:
             >>> mixture = mgd_jax.mix([[1.0, 3.0]], [1.0], meta.hedge(0.25))
             >>> print(mixture.predict([0.0, 10.0]).round(3))
             2.689
         """
-        table, labels = read(new_forecasts, None, awake, Loss("square"))
-        table, labels, memory = self._line_up(table, labels, self._learner)
-        mixed: Any = _blend(memory.issued[: table.awake.shape[1]], table)[0]
+        table, labels, memory = self._read(new_forecasts, None, awake, self._learner)
+        mixed: Any = _rounds.predict(memory, table)
         mixed = table.center + (mixed if _checks.is_traced(mixed) else np.asarray(mixed))
         labels, mixed = labels.fit(mixed)
         return mixed[0] if np.ndim(new_forecasts) < 2 else labels.on_rows(mixed, "prediction")
 
-    def _line_up(
-        self, table: Table, labels: Labels, learner: MetaLearner | None
+    def _read(
+        self,
+        forecasts: Values,
+        targets: Values | None,
+        awake: Values | None,
+        learner: MetaLearner | None,
     ) -> tuple[Table, Labels, Memory]:
         """New rows in this mixture's columns, and its memory with any new ones added at the end."""
         if self._rows.weights.ndim != 2:
@@ -115,6 +122,10 @@ class Mixture:
                 "series. Go on with it under jax.vmap, as it was made."
             )
         size, known = self._rows.weights.shape[1], self._settings.names
+        known = known and comparable(known)
+        table, labels = read(forecasts, targets, awake, Loss(self._settings.loss_name), known)
+        if size == 1 == table.awake.shape[1] and (NAMELESS,) in (known, labels.names):
+            labels = labels._replace(names=known)
         if known is None or labels.names is None:
             if table.awake.shape[1] != size:
                 raise ValueError(
@@ -122,13 +133,16 @@ class Mixture:
                     "Pass NaN for a missing forecaster. Only a frame's columns can join by name."
                 )
             return table, labels._replace(names=known or labels.names), self._memory
-        return match_names(table, labels, known, self._memory, learner)
+        new = newcomers(labels.names, known, learner)
+        memory = join(learner, len(new), self._memory) if new and learner else self._memory
+        names = known + new
+        return table.with_columns(labels.names, names), labels._replace(names=names), memory
 
     def __repr__(self) -> str:
         shape = np.shape(self._rows.weights)
         if not has_values(self._rows.weights, ndim=2):
             return f"Mixture(weights of shape {shape})"
-        rows = Rows(*(np.asarray(part, float) for part in self._rows))
+        rows = jax.tree.map(lambda part: np.asarray(part, float), self._rows)
         scored = ~np.isnan(rows.losses)
         title = (
             f"A mixture of {count_of(shape[1], 'forecaster')} over {count_of(shape[0], 'round')}"
@@ -140,9 +154,13 @@ class Mixture:
         alone = rows.filled_losses[scored].mean(axis=0)
         absent = np.isnan(alone) | np.isnan(rows.forecaster_losses).all(axis=0)
         best = int(np.argmin(np.where(absent, np.inf, alone)))
+        lines = {
+            "mixture": rows.losses,
+            "even weights": rows.even_losses,
+            "median": rows.median_losses,
+            f"best forecaster ({self._labels.name_of(best)})": rows.filled_losses[:, best],
+        }
         means = {
-            "mixture": rows.losses[scored].mean(),
-            "even weights": rows.even_losses[scored].mean(),
-            f"best forecaster ({self._labels.name_of(best)})": alone[best],
+            name: losses[scored].mean() for name, losses in lines.items() if losses is not None
         }
         return loss_table(title, self._settings.loss_name, means)

@@ -23,7 +23,7 @@ class Oracle(NamedTuple):
 
     Attributes:
         loss: Its mean loss, over the rounds that have a target and a forecast.
-        weights: One for each forecaster. The shifting oracle has a row of them a round.
+        weights: One for each forecaster. The median and the shifting oracle have a row a round.
         predictions: One a round, or NaN if nobody had a forecast.
     """
 
@@ -34,7 +34,7 @@ class Oracle(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["even", "forecaster", "convex", "linear", "shifting"],
+    data_fields=["even", "forecaster", "convex", "linear", "shifting", "median"],
     meta_fields=["_loss_name", "_names"],
 )
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -43,9 +43,11 @@ class Oracles:
 
     Attributes:
         even: Even weights, which take no hindsight.
+        median: The median of each row, which takes none either. Its weights have a row a round.
         forecaster: The best one alone. The even mix stands in for it while it sleeps.
         convex: The best fixed weights on the simplex, shared out among those awake.
-        linear: The best fixed weights of any sign. Its entries are NaN if anybody sleeps.
+        linear: The best fixed weights of any sign. Its entries are NaN if anybody sleeps,
+            other than one who never wakes.
         shifting: The best sequence of single forecasters, or None unless `shifts` is given.
     """
 
@@ -56,6 +58,7 @@ class Oracles:
     shifting: Oracle | None
     _loss_name: str
     _names: tuple[Hashable, ...] | None
+    median: Oracle = None  # type: ignore[assignment]  # A pickle of format 2 has none.
 
     def __repr__(self) -> str:
         if not has_values(self.even.loss, ndim=0):
@@ -63,6 +66,7 @@ class Oracles:
         name = Labels(names=self._names).name_of(int(np.argmax(self.forecaster.weights)))
         lines = {
             "even weights": self.even,
+            "median": self.median,
             f"best forecaster ({name})": self.forecaster,
             "best convex mix": self.convex,
             "best linear mix": self.linear,
@@ -74,7 +78,7 @@ class Oracles:
 
 def _solve(
     loss: Loss, shifts: int | None, table: Table, quantile: Any
-) -> tuple[Oracle, Oracle, Oracle, Oracle, Oracle | None]:
+) -> tuple[Oracle, Oracle, Oracle, Oracle, Oracle, Oracle | None]:
     precision = float(np.finfo(table.forecasts.dtype).eps)
     table = Table(*(np.asarray(part, float) for part in table))
     offered, size = np.asarray(table.awake.any(axis=1)), table.awake.shape[1]
@@ -101,10 +105,12 @@ def _solve(
     losses = np.where(np.isnan(losses) | ~known.awake.any(axis=0), np.inf, losses)
     best = losses.sum(axis=0).argmin()
     linear = Oracle(np.float64("nan"), np.full(size, np.nan), np.full(len(offered), np.nan))
-    if np.all(known.awake == 1):
-        weights = _fitting.linear(objective, precision)
-        sums = (whole.forecasts + whole.center[:, None]) @ weights - whole.center
-        linear = oracle(weights, np.where(np.all(whole.awake == 1, axis=1), sums, np.nan))
+    on_simplex, present = _fitting.convex(objective), np.asarray(known.awake.any(axis=0))
+    if np.all(known.awake[:, present] == 1):
+        weights = _fitting.linear(objective, present, on_simplex, precision)
+        sums = (whole.forecasts + whole.center[:, None]) @ weights
+        sums = (sums.clip(0, 1) if loss.name == "log" else sums) - whole.center
+        linear = oracle(weights, np.where(np.all(whole.awake[:, present] == 1, 1), sums, np.nan))
     shifting = None
     if shifts is not None:
         # A row without a loss keeps the forecaster of the row before it.
@@ -112,13 +118,8 @@ def _solve(
         chosen = np.eye(size)[choices]
         shifting = oracle(chosen, np.sum(chosen[offered] * columns, axis=1))
     forecaster = oracle(np.eye(size)[best], columns[:, best])
-    return (
-        convex(np.full(size, 1 / size)),
-        forecaster,
-        convex(_fitting.convex(objective)),
-        linear,
-        shifting,
-    )
+    median = oracle(np.where(offered[:, None], table.middle(), np.nan), whole.median)
+    return convex(np.full(size, 1 / size)), forecaster, convex(on_simplex), linear, median, shifting
 
 
 def _solve_traced(loss: Loss, shifts: int | None, table: Table, quantile: Any) -> Any:
@@ -136,7 +137,11 @@ def _solve_traced(loss: Loss, shifts: int | None, table: Table, quantile: Any) -
         found = _solve(loss, shifts, jax.device_get(table), quantile)
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), found)
 
-    shapes = *[blank(size)] * 4, None if shifts is None else blank(rounds, size)
+    shapes = (
+        *[blank(size)] * 4,
+        blank(rounds, size),
+        None if shifts is None else blank(rounds, size),
+    )
     return jax.pure_callback(solve, shapes, table, quantile, vmap_method="sequential")
 
 
@@ -151,8 +156,8 @@ def oracles(
 ) -> Oracles:
     """The best forecaster, convex mix, linear mix and sequence of forecasters, in hindsight.
 
-    They are exact for the built-in losses. The mixes under your own loss, and the convex one with
-    sleepers, come from a local search. All are found by SciPy in float64, so they have no
+    The mixes under the log loss or your own, and the convex one with sleepers, come from a local
+    search. The rest are exact. All are found by SciPy in float64, so they have no
     derivative, and under `jit` and `vmap` they take only built-in losses.
 
     Args:
@@ -179,5 +184,5 @@ def oracles(
         )
         return Oracle(oracle.loss, weights, labels.on_rows(oracle.predictions, "prediction"))
 
-    even, forecaster, convex, linear, shifting = (oracle and dressed(oracle) for oracle in found)
-    return Oracles(even, forecaster, convex, linear, shifting, chosen.name, labels.names)
+    even, forecaster, convex, linear, median, shifting = (o and dressed(o) for o in found)
+    return Oracles(even, forecaster, convex, linear, shifting, chosen.name, labels.names, median)

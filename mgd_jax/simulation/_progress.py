@@ -1,5 +1,7 @@
 """Progress bars."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,6 +13,23 @@ from mgd_jax._core import _checks
 def bar(total: int, unit: str) -> Any:
     """A tqdm bar."""
     return _checks.extra("tqdm.auto", "progress").tqdm(total=total, unit=unit)
+
+
+@contextlib.contextmanager
+def share(whole: float, is_wanted: bool) -> Iterator[Callable[[float], object]]:
+    """A bar in percent, and a function that takes each part of the `whole` as it is done."""
+    if not is_wanted:
+        yield lambda part: None
+        return
+    done = 0.0
+    with bar(100, "%") as shown:
+
+        def report(part: float) -> None:
+            nonlocal done
+            done += part
+            shown.update(round(100 * done / whole) - shown.n)
+
+        yield report
 
 
 class RoundCounter:

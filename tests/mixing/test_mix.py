@@ -263,10 +263,13 @@ def test_a_mixture_prints_as_a_table():
         "                            mean square loss        RMSE",
         "mixture                                  2.5     1.58114",
         "even weights                             2.5     1.58114",
+        "median                                   2.5     1.58114",
         "best forecaster (column 0)               2.5     1.58114",
     ]
     lines = str(mix(FULL, TARGETS, loss="absolute")).splitlines()
-    expected = [abs(x - TARGETS).mean() for x in (FULL.mean(axis=1), FULL[:, 0])]
+    expected = [
+        abs(x - TARGETS).mean() for x in (FULL.mean(axis=1), np.median(FULL, 1), FULL[:, 0])
+    ]
     assert_close(np.array([float(line.split()[-1]) for line in lines[3:]]), expected)
 
 
@@ -308,7 +311,7 @@ ERRORS = {
     r"shape \(60, 0\)": lambda: mix(FULL[:, :0], TARGETS),
     "a dict, which can stand for one row": lambda: mix({"a": TARGETS}, TARGETS),
     "not rectangular": lambda: mix([[1, 2], [1]], [1, 2]),
-    "forecasts holds text": lambda: mix([["1", "2"]], [1]),
+    "forecasts holds text": lambda: mix([["1", "2,5"]], [1]),
     "infinity in row 1 .*, column 0": lambda: mix([[1, 2], [np.inf, 1]], [1, 2]),
     "targets has an infinity in row 0": lambda: mix([[1, 2]], [-np.inf]),
     "too far apart.*in row 0": lambda: mix([[1, 1e30]], [1]),
@@ -325,6 +328,12 @@ ERRORS = {
     "not one float": lambda: mix(FULL, TARGETS, loss=lambda f, y: f > y),
     "awake is out of range in row 0.*column 1": lambda: mix(FULL, TARGETS, awake=[1, 2, 1]),
     r"awake has shape \(60, 2\)": lambda: mix(FULL, TARGETS, awake=np.ones((60, 2))),
+    "delay is -1": lambda: mix(FULL, TARGETS, delay=-1),
+    "correct is 'yes'": lambda: mix(FULL, TARGETS, correct="yes"),
+    "for chances, but the target is out": lambda: mix([[0.5, 1]], [2], loss="log"),
+    "for chances, but a forecast is out": lambda: mix([[0.5, 50]], [1], loss="log"),
+    "delay is 2, but resume was made with 0": lambda: going_on(delay=2),
+    "correct is True, but resume": lambda: going_on(correct=True),
     "block is 0": lambda: mix(FULL, TARGETS, block=0),
     r"prior has shape \(2,\)": lambda: mix(FULL, TARGETS, prior=[1, 1]),
     "bandit learner": lambda: mix(FULL, TARGETS, meta.gbpa()),

@@ -105,3 +105,33 @@ def test_it_works_under_jit_and_vmap():
         assert_close(jax.tree.map(lambda leaf: leaf[series], best), alone, 1e-4)  # noqa: B023
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda forecasts: oracles(forecasts, TARGETS, **LOSSES["own"][0]))(many[0])
+
+
+def test_the_median_is_beside_the_mean():
+    forecasts = [[1, 2, 9], [4, np.nan, 0], [3, 3, 5]]
+    best = oracles(forecasts, [2, 1, 5])
+    assert_close(best.median.predictions, [2, 2, 3])
+    assert_close(best.median.weights, [[0, 1, 0], [0.5, 0, 0.5], [0.5, 0.5, 0]])
+    assert str(best).splitlines()[3].split()[:2] == ["median", "1.66667"]
+
+
+def test_an_empty_column_is_left_out_of_the_linear_mix():
+    forecasts, targets = normal(0, 30, 2), normal(1, 30)
+    found = oracles(np.c_[forecasts, np.full(30, np.nan)], targets).linear.weights
+    assert_close(found, [*np.linalg.lstsq(forecasts, targets)[0], 0])
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        "log",
+        lambda f, y: -y * jnp.log(f) - (1 - y) * jnp.log1p(-f),
+        lambda f, y: (jnp.log(f) - jnp.log(y + 0.01)) ** 2,
+    ],
+    ids=["log", "own log", "squared log"],
+)
+def test_the_linear_mix_beats_the_convex_where_the_loss_has_a_domain(loss):
+    odds = 3 * normal(0, 200, 1)
+    chances = 1 / (1 + np.exp(-odds - normal(1, 200, 4) - 1))
+    best = oracles(chances, 1.0 * (odds[:, 0] + normal(2, 200) > 0), loss=loss)
+    assert best.linear.loss < best.convex.loss < best.even.loss

@@ -113,7 +113,11 @@ def test_an_earlier_format_upgrades(name, saved):
 
 def test_released_state_classes_stay_where_a_pickle_looks_for_them():
     for name, fields in json.loads(CLASSES.read_text()).items():
-        assert list(pkgutil.resolve_name(name)._fields) == fields, name
+        found = pkgutil.resolve_name(name)
+        assert list(found._fields[: len(fields)]) == fields, name
+        # Only a mixture's own parts may grow, by fields that an earlier pickle can leave out.
+        added = set(found._fields[len(fields) :])
+        assert added <= set(found._field_defaults if ".mixing." in name else ()), name
 
 
 def test_a_released_mixture_goes_on():

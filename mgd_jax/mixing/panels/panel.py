@@ -1,0 +1,103 @@
+"""What `mix_panel` returns."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from mgd_jax._core._types import Labelled, Values
+from mgd_jax.meta import MetaLearner
+from mgd_jax.mixing import _options
+from mgd_jax.mixing._frames import Labels
+from mgd_jax.mixing._losses import Loss
+from mgd_jax.mixing.panels import _mixing, _reading
+from mgd_jax.mixing.panels._batches import Method
+from mgd_jax.mixing.panels._mixing import Past, Scores
+from mgd_jax.mixing.panels._summary import summary
+
+
+class Panel:
+    """The rows of one call of `mix_panel`, and all that is needed to go on after them.
+
+    Each attribute has a row for each of the frame's, in its order and its library. It prints its
+    losses by horizon. It pickles without functions, so `resume` then needs your `meta` or your own
+    loss again.
+
+    Attributes:
+        predictions: Each is made from the targets up to its cutoff. It is NaN if no model had a
+            forecast.
+        weights: The weights in each prediction, which sum to 1 and are 0 for a missing model.
+        bias: What has been added to the weighted sum of the forecasts, by `correct=True` or to keep
+            quantiles in order.
+        losses: Each prediction's loss, or NaN if it or the target is missing.
+    """
+
+    def __init__(
+        self,
+        scores: dict[str, Scores],
+        past: Past,
+        labels: Labels,
+        keys: Any,
+        learner: MetaLearner | None = None,
+        loss: Loss | None = None,
+    ) -> None:
+        self._scores, self._past, self._keys = scores, past, keys
+        self._labels = labels._replace(names=past.models)
+        self._learner = _options.DEFAULT_LEARNER if past.has_default_learner else learner
+        self._loss = loss if past.loss_name == "own" else Loss(past.loss_name)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Panel, (self._scores, self._past, self._labels, self._keys)
+
+    @property
+    def predictions(self) -> Labelled:
+        return self._labels.on_rows(self._scores[""].predictions, "prediction")
+
+    @property
+    def weights(self) -> Labelled:
+        return self._labels.on_table(self._scores[""].weights)
+
+    @property
+    def bias(self) -> Labelled:
+        return self._labels.on_rows(self._scores[""].bias, "bias")
+
+    @property
+    def losses(self) -> Labelled:
+        return self._labels.on_rows(self._scores[""].losses[:, 0], "loss")
+
+    def to_frame(self, name: str = "mix") -> Labelled:
+        """The keys and the target, and the mix as a model of this `name`, with its intervals."""
+        keys = nw.from_native(self._keys, eager_only=True)
+        columns = {
+            name + suffix: nw.new_series("", scores.predictions, backend=keys.implementation)
+            for suffix, scores in self._scores.items()
+        }
+        return keys.with_columns(
+            **{key: part.fill_nan(None) for key, part in columns.items()}
+        ).to_native()
+
+    def predict(
+        self, frame: Values, *, awake: Values | None = None, as_frame: bool = False
+    ) -> Labelled:
+        """Mixes forecasts whose targets are still to come. The panel stays as it is.
+
+        If the panel had cutoffs and this frame has none, each series' rows are one forecast, whose
+        first time is one step ahead. That is what statsforecast's `forecast` returns.
+
+        Args:
+            frame: As for `mix_panel`. Any targets in it are ignored.
+            awake: As for `mix_panel`.
+            as_frame: Whether to return what `to_frame` does, which has the intervals too, and not
+                only the predictions.
+        """
+        learner, loss = _options.functions(None, None, self._learner, self._loss)
+        past = self._past._replace(ids=dict(self._past.ids))
+        sheet = _reading.read(frame, past.columns, past.ids, is_first=False)
+        sheet = sheet._replace(targets=np.full_like(sheet.targets, np.nan))
+        method = Method(learner, loss, past.linearize)
+        scores, past = _mixing.advance(method, past, sheet, awake, progress=False)
+        panel = Panel(scores, past, sheet.labels, sheet.keys)
+        return panel.to_frame() if as_frame else panel.predictions
+
+    def __repr__(self) -> str:
+        return summary(self._scores, self._past.loss_name)
