@@ -40,6 +40,8 @@ def test_the_api_page_lists_every_public_name():
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.name)
 def test_an_example_prints_and_draws(example, tmp_path, monkeypatch, capsys):
+    if "from statsforecast" in example.read_text(encoding="utf-8"):
+        pytest.importorskip("statsforecast", reason="The test extra has it on Python 3.11 only.")
     figure = tmp_path / "new folder" / "figure.png"
     monkeypatch.syspath_prepend(example.parent)
     monkeypatch.setattr(sys, "argv", [example.name, "--small", "--output", str(figure)])

@@ -18,6 +18,7 @@ import catalog
 import jax
 import jax.numpy as jnp
 import numpy as np
+import panels
 import pytest
 from catalog import LEARNERS
 from helpers import BOUNDED, DOMAINS, assert_close, normal, step
@@ -29,7 +30,7 @@ from mgd_jax.estimators import MGDClassifier, MGDRegressor
 
 FILES = sorted(Path(__file__).parent.glob("format_*.json"))
 CLASSES, MIXTURE = FILES[0].with_name("classes.json"), FILES[0].with_name("mixture_2.pickle")
-ESTIMATORS = FILES[0].with_name("estimators_2.pickle")
+ESTIMATORS, MIXING = (FILES[0].with_name(f"{name}_2.pickle") for name in ("estimators", "mixing"))
 FORMATS = [json.loads(file.read_text()) for file in FILES]
 LATEST = {name: entry for entries in FORMATS for name, entry in entries.items()}
 LINEAR = {
@@ -141,6 +142,21 @@ def test_released_estimators_go_on():
         assert_close(model.predict_then_fit(VECTORS[::-1], targets[::-1]), said)
 
 
+def mix_rows(rows, panel=None, mixture=None):
+    frame = panels.with_intervals(panels.long_frame([3], 2))[rows]
+    panel = mgd_jax.mix_panel(frame, correct=True, resume=panel)
+    mixture = mgd_jax.mix(
+        VECTORS[rows], VECTORS[rows, 0] / 2, correct=True, delay=1, resume=mixture
+    )
+    return panel, mixture, np.c_[panel.to_frame().filter(like="mix"), mixture.predictions]
+
+
+def test_released_panels_and_corrections_go_on():
+    """The file has both, and what they then said of the later rows."""
+    *saved, said = pickle.loads(MIXING.read_bytes())
+    assert_close(mix_rows(slice(4, 6), *saved)[2], said, 1e-4)
+
+
 def classes_in(node):
     if isinstance(node, tuple):
         if type(node).__module__.startswith("mgd_jax"):
@@ -156,6 +172,9 @@ if __name__ == "__main__":
             for model, y in fit_estimators(VECTORS)
         ]
         ESTIMATORS.write_bytes(pickle.dumps(saved))
+    if not MIXING.exists():
+        saved = mix_rows(slice(4))[:2]
+        MIXING.write_bytes(pickle.dumps([*saved, mix_rows(slice(4, 6), *saved)[2]]))
     entries = FORMATS[-1]
     for name in [name for name in NAMES if name not in LATEST or name in sys.argv[1:]]:
         begin, advance = algorithm(name)

@@ -90,7 +90,8 @@ class RowError(ValueError):
     """A fault in one of the new rows. Its arguments are that row's number and the message."""
 
 
-def _joined(*stacks: Tree) -> Tree:
+def joined(*stacks: Tree) -> Tree:
+    """Several stacks as one, in NumPy."""
     return jax.tree.map(lambda *parts: np.concatenate(parts), *stacks)
 
 
@@ -203,8 +204,8 @@ def _with_targets(rows: Forecasts, facts: Facts) -> Forecasts:
     is_missing = np.isnan(rows.targets)
     if not is_missing.any():
         return rows
-    facts = _joined(take(Facts(rows.series, rows.times, rows.targets), ~is_missing), facts)
-    calendar, where = _calendar.places(*_joined(facts[:2], take(rows[:2], is_missing)))
+    facts = joined(take(Facts(rows.series, rows.times, rows.targets), ~is_missing), facts)
+    calendar, where = _calendar.places(*joined(facts[:2], take(rows[:2], is_missing)))
     truth, targets = np.full(len(calendar.times), np.nan), rows.targets.copy()
     truth[where[: len(facts.times)]] = facts.targets
     targets[is_missing] = truth[where[len(facts.times) :]]
@@ -212,7 +213,7 @@ def _with_targets(rows: Forecasts, facts: Facts) -> Forecasts:
 
 
 def _plan(ledger: Ledger, new: Forecasts, facts: Facts, timing: Timing) -> _Plan:
-    rows, old = _with_targets(_joined(ledger.waiting, new), facts), len(ledger.owners)
+    rows, old = _with_targets(joined(ledger.waiting, new), facts), len(ledger.owners)
     calendar, where = _calendar.places(np.tile(rows.series, 2), np.r_[rows.times, rows.origins])
     times, origins = np.split(where, 2)
     cutoffs = origins - rows.leads
@@ -268,7 +269,7 @@ def advance(
     plan = _plan(ledger, new, facts, timing)
     rows, lanes = plan.rows, plan.lanes
     table = rows.table._replace(targets=rows.targets - rows.table.center)
-    held = _joined(ledger.blends, take(take(ledger.memories, 0).present(), None))
+    held = joined(ledger.blends, take(take(ledger.memories, 0).present(), None))
 
     def blends_of(chosen: np.ndarray) -> Blend:
         return take(held, np.minimum(plan.sources[chosen], len(ledger.owners)))

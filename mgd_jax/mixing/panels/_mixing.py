@@ -1,21 +1,28 @@
 """Takes a frame through the ledgers of a panel, and scores what comes out."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from mgd_jax._core._tree import take
-from mgd_jax._core._types import AnyArray, Values
+from mgd_jax._core._types import Values
 from mgd_jax.mixing import _rounds, _suspicions
 from mgd_jax.mixing._losses import Loss
 from mgd_jax.mixing._memory import Memory, newcomers
 from mgd_jax.mixing._table import Table, build, check_range, usable
 from mgd_jax.mixing.panels import _ledger
 from mgd_jax.mixing.panels._batches import Method
-from mgd_jax.mixing.panels._ledger import Facts, Forecasts, Ledger, RowError, Timing
+from mgd_jax.mixing.panels._ledger import (
+    Facts,
+    Forecasts,
+    Ledger,
+    Outcome,
+    RowError,
+    Timing,
+    joined,
+)
 from mgd_jax.mixing.panels._reading import (
     NEVER,
     STEPS,
@@ -72,6 +79,13 @@ class Scores(NamedTuple):
     bias: np.ndarray
     means: np.ndarray
     losses: np.ndarray
+
+
+class Layer(NamedTuple):
+    """The models' own columns, or those of one end of their intervals, with each row's level."""
+
+    forecasts: np.ndarray
+    levels: np.ndarray
 
 
 def empty_ledger(memory: Memory, models: int) -> Ledger:
@@ -133,10 +147,43 @@ def _check_keys(sheet: Sheet, past: Past, has_forecasts: np.ndarray) -> None:
 
 def _losses(loss: Loss, columns: np.ndarray, table: Table, levels: np.ndarray) -> np.ndarray:
     is_known = ~np.isnan(table.targets)
-    losses, table = np.full_like(columns, np.nan), take(table, is_known)
-    facts = (part[:, None] for part in (table.targets, table.center, levels[is_known]))
+    losses = np.full_like(columns, np.nan)
+    facts = (part[is_known, None] for part in (table.targets, table.center, levels))
     losses[is_known] = loss.value(columns[is_known], *facts)
     return losses
+
+
+def _rows_of(
+    layer: Layer, past: Past, sheet: Sheet, awake: Values | None, loss: Loss
+) -> tuple[Forecasts, np.ndarray]:
+    """The rows that have a forecast, and which of the frame's they are."""
+    table = build(layer.forecasts, sheet.targets, awake, sheet.labels, loss)
+    check_range(table, sheet.labels, loss, past.points.memories.weights.dtype)
+    has_forecasts = np.asarray(table.awake.any(axis=1))
+    _check_keys(sheet, past, has_forecasts)
+    if sheet.labels.names != past.models:
+        table = table.with_columns(sheet.labels.names or (), past.models)
+    origins, lead = _origins(sheet, past, has_forecasts)
+    leads = np.full(len(origins), lead, np.int8)
+    rows = Forecasts(sheet.series, sheet.times, origins, leads, layer.levels, sheet.targets, table)
+    return take(rows, has_forecasts), has_forecasts
+
+
+def _scored(method: Method, rows: Forecasts, outcome: Outcome) -> tuple:
+    """The fields of `Scores` from `horizons` on."""
+    table = rows.table._replace(targets=outcome.targets - rows.table.center)
+    means = np.average(table.forecasts, 1, table.awake) if len(rows.times) else table.median
+    offers = np.stack([outcome.predictions - table.center, means, table.median], axis=1)
+    if method.linearize and method.loss.function:
+        _rounds.check_slopes(method.loss, offers[:, 0], table)
+    return *outcome, means + table.center, _losses(method.loss, offers, table, rows.levels)
+
+
+def _spread(values: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
+    shape = *is_chosen.shape, *values.shape[1:]
+    everywhere = np.full(shape, 0 if values.dtype.kind == "i" else np.nan)
+    everywhere[is_chosen] = values
+    return everywhere
 
 
 def _mix(
@@ -146,25 +193,11 @@ def _mix(
     report: Callable[[float], object],
     method: Method,
     ledger: Ledger,
-    layers: Sequence[tuple[np.ndarray, AnyArray | float]],
+    layers: list[Layer],
 ) -> tuple[list[Scores], Ledger]:
-    """Mixes each layer: a table of forecasts with a row for each of the frame's, and its levels."""
-    dtype, names, parts = ledger.memories.weights.dtype, sheet.labels.names or (), []
-    for forecasts, level in layers:
-        table = build(forecasts, sheet.targets, awake, sheet.labels, method.loss)
-        check_range(table, sheet.labels, method.loss, dtype)
-        has_forecasts = np.asarray(table.awake.any(axis=1))
-        _check_keys(sheet, past, has_forecasts)
-        origins, lead = _origins(sheet, past, has_forecasts)
-        leads, levels = np.full_like(origins, lead), np.broadcast_to(level, len(origins))
-        table = table if names == past.models else table.with_columns(names, past.models)
-        parts.append(
-            Forecasts(sheet.series, sheet.times, origins, leads, levels, sheet.targets, table)
-        )
-    whole = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-    chosen = np.flatnonzero(whole.table.awake.any(axis=1))
-    new = take(whole, chosen)
-
+    """The scores of each layer, and the ledger after them."""
+    new, is_chosen = joined(*(_rows_of(layer, past, sheet, awake, method.loss) for layer in layers))
+    is_chosen = is_chosen.reshape(len(layers), -1)
     has_target = ~np.isnan(usable(sheet.targets, sheet.labels, method.loss))
     facts = take(Facts(sheet.series, sheet.times, sheet.targets), has_target)
     timing = Timing(past.block, past.delay, past.clock != STEPS)
@@ -173,23 +206,13 @@ def _mix(
             method, ledger, new, facts, timing, lambda share: report(share * len(layers))
         )
     except RowError as error:
-        row, fault = chosen[error.args[0]] % len(sheet.times), error.args[1]
+        row, fault = np.nonzero(is_chosen)[1][error.args[0]], error.args[1]
         raise ValueError(f"{_describe(sheet, past, row)} {fault}") from None
-
-    table = new.table._replace(targets=outcome.targets - new.table.center)
-    means = np.average(table.forecasts, 1, table.awake) if len(chosen) else table.median
-    offers = np.stack([outcome.predictions - table.center, means, table.median], axis=1)
-    if method.linearize and method.loss.function:
-        _rounds.check_slopes(method.loss, offers[:, 0], table)
-    found = *outcome, means + table.center, _losses(method.loss, offers, table, new.levels)
-    filled = [
-        np.full((len(whole.times), *part.shape[1:]), 0 if part.dtype.kind == "i" else np.nan)
-        for part in found
-    ]
-    for everywhere, part in zip(filled, found, strict=True):
-        everywhere[chosen] = part
-    scores, rows = Scores(whole.series, whole.times, whole.levels, *filled), len(sheet.times)
-    return [take(scores, slice(i * rows, (i + 1) * rows)) for i in range(len(layers))], ledger
+    found = [_spread(part, is_chosen) for part in _scored(method, new, outcome)]
+    return [
+        Scores(sheet.series, sheet.times, layer.levels, *take(found, place))
+        for place, layer in enumerate(layers)
+    ], ledger
 
 
 def advance(
@@ -204,15 +227,16 @@ def advance(
     if not sheet.labels.names:
         nobody = np.full((len(sheet.times), len(past.models)), np.nan)
         sheet = sheet._replace(forecasts=nobody, labels=sheet.labels._replace(names=past.models))
-    levels = past.quantile if sheet.levels is None else sheet.levels
-    layers = [(forecasts, level_of(suffix)) for suffix, forecasts in sheet.ends.items()]
+    every = functools.partial(np.full, len(sheet.times))
+    levels = every(past.quantile) if sheet.levels is None else sheet.levels
+    layers = [Layer(own, every(level_of(suffix))) for suffix, own in sheet.ends.items()]
 
     with _progress.share(1 + len(layers), progress) as report:
         mix = functools.partial(_mix, past, sheet, awake, report)
-        scores, points = mix(method, points, [(sheet.forecasts, levels)])
+        scores, points = mix(method, points, [Layer(sheet.forecasts, levels)])
         if layers or len(ends.owners):
             # Without new ends, the waiting ones still get their targets.
-            given = layers or [(np.full_like(sheet.forecasts, np.nan), 0.5)]
+            given = layers or [Layer(np.nan * sheet.forecasts, every(0.5))]
             more, ends = mix(method._replace(loss=_PINBALL), ends, given)
             scores += more[: len(layers)]
     first, past = scores[0], past._replace(points=points, ends=ends)
