@@ -230,7 +230,9 @@ def _judged(goal: Goal, judge: Judge, offers: jax.Array, table: Table) -> tuple[
         stakes = _usual(old.stakes, jnp.sqrt(largest), old.tally + 1)
         losses = _tree.ratio(losses, jnp.maximum(stakes**2, largest / _WILD))
         learner = tell_centered(_JUDGE, losses, jnp.ones_like(losses), (trust, old.learner))[1]
-        counts = row.awake.any() & (largest > 0) & jnp.isfinite(largest)
+        # Offers that differ only by rounding would pass for a round at the usual stakes.
+        differ = jnp.ptp(offers) > 1e-5 * jnp.max(jnp.abs(row.forecasts))
+        counts = row.awake.any() & differ & (largest > 0) & jnp.isfinite(largest)
         new = _tree.cast_like(Judge(learner, old.tally + 1, stakes), old)
         return optax.tree.where(counts, new, old), trust
 

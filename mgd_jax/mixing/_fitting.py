@@ -232,6 +232,8 @@ def shifting(losses: np.ndarray, shifts: int) -> np.ndarray:
     choices = losses.argmin(axis=1)
     if np.count_nonzero(np.diff(choices)) <= shifts:
         return choices
+    finite = np.abs(losses[np.isfinite(losses)])
+    losses = np.minimum(losses, 2 * len(losses) * finite.max(initial=1))  # A sure miss is infinite.
     excess = losses - losses.min(axis=1, keepdims=True)
     # No best path pays more than this in one round, and a larger loss would blur the sums.
     excess = np.minimum(excess, 2 * excess.sum(axis=0).min())

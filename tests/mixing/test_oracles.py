@@ -135,3 +135,11 @@ def test_the_linear_mix_beats_the_convex_where_the_loss_has_a_domain(loss):
     chances = 1 / (1 + np.exp(-odds - normal(1, 200, 4) - 1))
     best = oracles(chances, 1.0 * (odds[:, 0] + normal(2, 200) > 0), loss=loss)
     assert best.linear.loss < best.convex.loss < best.even.loss
+
+
+def test_the_best_sequence_steps_around_sure_misses():
+    chances = np.random.default_rng(0).uniform(0.2, 0.8, (40, 2))
+    chances[10, 0] = chances[30, 1] = 0
+    best = max(np.r_[chances[:row, 1], chances[row:, 0]].prod() for row in range(40))
+    found = oracles(chances, np.ones(40), loss="log", shifts=1).shifting
+    assert_close(found.loss, -np.log(best) / 40)

@@ -111,6 +111,21 @@ def test_predict_takes_a_forecast_without_a_cutoff():
     assert_close(panel.predict(stranger).to_numpy(), stranger[MODELS].mean(axis=1))
 
 
+def test_a_waiting_row_may_come_again_with_other_forecasts():
+    rows, learner = FRAME.query("cutoff == 9").drop(columns="y"), meta.ml_poly()
+    before = mix_panel(FRAME.query("cutoff < 9"), meta=learner)
+    after = pickle.loads(pickle.dumps(mix_panel(rows.assign(good=np.nan), resume=before)))
+    assert_close(after.predict(rows, meta=learner).to_numpy(), before.predict(rows))
+
+
+def test_chunks_may_be_cut_by_time():
+    first = mix_panel(FRAME.query("ds < 9"))
+    same(
+        mixed(mix_panel(FRAME.query("ds == 9"), resume=first)),
+        mixed(mix_panel(FRAME))[FRAME["ds"] == 9],
+    )
+
+
 def test_models_and_series_come_and_go():
     is_early = FRAME["cutoff"] < 8
     frame = FRAME.assign(good=FRAME["good"].mask(is_early), high=FRAME["high"].where(is_early))

@@ -52,10 +52,27 @@ def test_every_dress_gives_the_same_result(dress):
     np.testing.assert_allclose(panel.to_frame()["mix"].to_numpy(), expected.predictions, 1e-6)
 
 
-@pytest.mark.parametrize("freq", ["B", "W", "MS", "15min"])
-def test_cutoff_by_cutoff_the_horizons_are_those_of_one_call(freq):
-    frame, panel = dated(long_frame(), freq), None
-    expected = mix_panel(long_frame()).predictions
+DAYS, MONTHS = (pd.date_range("2024-01-01", periods=40, freq=freq) for freq in ("D", "MS"))
+HOURS = pd.date_range("2024-01-01 13:00", periods=200, freq="h")
+CALENDARS = {  # The times, the cutoff at each, and the horizons.
+    "a week ahead": (DAYS, DAYS, [7]),
+    "one and two weeks ahead": (DAYS, DAYS, [7, 14]),
+    "months": (MONTHS, MONTHS, [1, 2, 3]),
+    "cutoffs within the month": (MONTHS, MONTHS + pd.Timedelta(days=14), [1, 2, 3]),
+    "numbers such as 202412": (*[MONTHS[9:].strftime("%Y%m").astype(int)] * 2, [1, 2, 3]),
+    "holidays": (*[pd.bdate_range("2024-01-01", periods=45).delete([2, 12, 13])] * 2, [1, 5, 10]),
+    "office hours": (*[HOURS[(HOURS.hour > 8) & (HOURS.hour < 15)]] * 2, [1, 2, 3]),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_the_horizons_are_found_in_one_call_and_cutoff_by_cutoff(calendar):
+    (times, cutoffs, horizons), panel = CALENDARS[calendar], None
+    plain = long_frame([17], 14)
+    plain = plain[(plain["ds"] - plain["cutoff"]).isin(horizons)]
+    frame = plain.assign(ds=times[plain["ds"]], cutoff=cutoffs[plain["cutoff"]])
+    expected = mix_panel(plain).predictions
+    assert_close(mix_panel(frame).predictions.to_numpy(), expected)
     for _, rows in frame.groupby("cutoff"):
         panel = mix_panel(rows, resume=panel)
         assert_close(panel.predictions.to_numpy(), expected[rows.index])
@@ -79,6 +96,10 @@ def test_a_stray_column_is_warned_of():
         mix_panel(FRAME.assign(actual=FRAME["y"]))
     with pytest.warns(RuntimeWarning, match="None of the .* rows has a target"):
         mix_panel(FRAME.assign(y=np.nan))
+    with pytest.warns(RuntimeWarning, match=r"no column 'y', and \['actual'\] join"):
+        going_on(LATE.rename(columns={"y": "actual"}))
+    with pytest.warns(RuntimeWarning, match="None of these targets is of a series"):
+        going_on(LATE[["ds", "y"]].assign(unique_id="S0"))
 
 
 def going_on(frame, **options):
@@ -112,9 +133,8 @@ ERRORS = {
     ),
     "infinity in row .*, fair": lambda: mix_panel(FRAME.assign(fair=np.inf)),
     "earlier than one that resume has issued": lambda: going_on(FRAME),
-    "issued by resume with other forecasts": lambda: going_on(
-        EARLY[EARLY["cutoff"] == 8].assign(good=1.0)
-    ),
+    "has no rows": lambda: mix_panel(FRAME[:0]),
+    "name is 'y'": lambda: mix_panel(FRAME).to_frame("y"),
     "resume had cutoffs": lambda: going_on(LATE.drop(columns="cutoff")),
     "The frame has dates.*resume has whole numbers": lambda: going_on(dated(LATE)),
     "correct is True, but resume": lambda: going_on(LATE, correct=True),

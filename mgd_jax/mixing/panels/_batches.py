@@ -17,6 +17,7 @@ from mgd_jax.mixing._memory import Blend, Memory
 from mgd_jax.mixing._table import Table
 
 _MOST_NUMBERS, _MOST_LANES = 2**22, 512  # In a batch, whose state then stays in the cache.
+_SMALL = 32  # Lanes and rows of the one program that all small panels share.
 _ROWS_FOR_A_COMPILE = 2**19  # Padding costs as much as a compile, at about so many rows.
 
 
@@ -107,12 +108,13 @@ def run(
     )
     dtype, blend_size = memories.weights.dtype, _numbers(blends_of(np.zeros(0, int)))
     for group in _groups(lanes.lengths):
-        steps = np.arange(_padded(lanes.lengths[group].max()))
-        held = len(steps) if lanes.issued.any() else 0
-        fitting = _MOST_NUMBERS // (_numbers(memories) + len(steps) * blend_size)
-        size = min(
-            2 ** max(fitting.bit_length() - 1, 0), 2 ** (len(group) - 1).bit_length(), _MOST_LANES
-        )
+        length, size = _padded(lanes.lengths[group].max()), 2 ** (len(group) - 1).bit_length()
+        held = length if lanes.issued.any() else 0
+        if length <= _SMALL and size <= 4 * _SMALL:
+            length = size = held = _SMALL
+        fitting = _MOST_NUMBERS // (_numbers(memories) + length * blend_size)
+        size = min(size, 2 ** max(fitting.bit_length() - 1, 0), _MOST_LANES)
+        steps = np.arange(length)
         for chosen in np.split(group, range(size, len(group), size)):
             own = Lanes(*(part[np.resize(chosen, size), None] for part in lanes))
             rows = own.starts + np.minimum(steps, own.lengths - 1)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+#: A time that is missing. As a date it is NaT.
+NEVER = np.iinfo(np.int64).min
+
 _HOUR = 3600 * 10**6
 _DAY = 24 * _HOUR
 _MONTH = 30.436875 * _DAY
@@ -50,23 +53,46 @@ def _steps(calendar: Calendar, are_dates: bool) -> np.ndarray:
     return ticks // np.maximum(np.gcd.reduceat(ticks, starts), 1)[group]
 
 
-def horizons(
-    calendar: Calendar,
-    times: np.ndarray,
-    origins: np.ndarray,
-    leads: np.ndarray,
-    are_dates: bool,
-    earlier: np.ndarray,
-) -> np.ndarray:
-    """The steps from each origin to its time, which are places in the calendar, plus its lead.
+def firsts(*keys: np.ndarray) -> np.ndarray:
+    """Whether each row's keys differ from those of the row before."""
+    return np.r_[True, np.any([key[1:] != key[:-1] for key in keys], axis=0)][: len(keys[0])]
 
-    A series may skip holidays or nights. Then counting only the times that it has gives fewer
-    distinct horizons, and so that is done. A row keeps an `earlier` horizon that is not 0.
+
+def lags(calendar: Calendar, times: np.ndarray, origins: np.ndarray, are_dates: bool) -> np.ndarray:
+    """The steps from each origin to its time. Both are places in the calendar."""
+    steps = _steps(calendar, are_dates)
+    return steps[times] - steps[origins]
+
+
+def standings(series: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
+    """Of rows in order, each one's place among those of its cutoff, and their number."""
+    is_first = firsts(series, cutoffs)
+    starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    widths = np.diff(starts, append=len(series))
+    return np.stack([np.arange(len(series)) - starts[group], widths[group]], axis=1)
+
+
+def horizons(
+    series: np.ndarray, times: np.ndarray, lags: np.ndarray, standings: np.ndarray
+) -> np.ndarray:
+    """The lags of rows in order of cutoff, evened out where a series skips holidays or nights.
+
+    If most of its cutoffs have the same number of rows, the k-th of each is one horizon, named by
+    its least lag. A row of a cutoff with fewer joins the horizon that is nearest to its lag.
     """
-    steps, series = _steps(calendar, are_dates), calendar.series[times]
-    by_clock = np.where(earlier > 0, earlier, steps[times] - steps[origins] + leads)
-    by_count = np.where(earlier > 0, earlier, times - origins + leads)
-    if np.array_equal(by_clock, by_count):
-        return by_clock
-    kinds = [np.bincount(places(series, lags)[0].series) for lags in (by_count, by_clock)]
-    return np.where(np.less(*kinds)[series], by_count, by_clock)
+    (ranks, widths), size = standings.T, series.max(initial=0) + 1
+    widest = np.zeros(size, int)
+    np.maximum.at(widest, series, widths)
+    is_full = widths == widest[series]
+    is_even = 2 * np.bincount(series, is_full, size) > np.bincount(series, minlength=size)
+    full = np.flatnonzero(is_full)[np.lexsort([ranks[is_full], series[is_full]])]
+    is_first = firsts(series[full], ranks[full])
+    is_even[series[full[1:][~is_first[1:] & (np.diff(times[full]) <= 0)]]] = False
+    if not is_even[series].any():
+        return lags
+    names = np.minimum.reduceat(lags[full], np.flatnonzero(is_first))
+    span = 2 * lags.max() + 1  # So that no other series' horizon is nearer.
+    keys = np.sort(series[full[is_first]] * span + names)
+    nearest = keys[np.searchsorted(keys[1:] + keys[:-1], 2 * (series * span + lags))] % span
+    nearest[full] = names[np.cumsum(is_first) - 1]
+    return np.where(is_even[series], nearest, lags)

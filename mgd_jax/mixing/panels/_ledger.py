@@ -18,6 +18,7 @@ from mgd_jax.mixing._memory import Blend, Memory
 from mgd_jax.mixing._table import Table
 from mgd_jax.mixing.panels import _batches, _calendar
 from mgd_jax.mixing.panels._batches import Batch, Lanes, Method
+from mgd_jax.mixing.panels._calendar import NEVER, firsts
 
 #: A target that is overdue is waited for until so many later rows of its lane have been issued.
 PATIENCE = 64
@@ -53,19 +54,21 @@ class Ledger(NamedTuple):
 
     Attributes:
         waiting: The rows that are issued and not yet learned.
-        horizons: Those of the rows.
+        standings: Each one's place among the rows of its cutoff, and their number.
         blends: What each was issued with.
         owners: The place of its lane in the two stacks below, whose first entry is for new lanes.
         memories: Each lane's state.
         learned: The number of rows in that.
+        latest: The time of the last of them.
     """
 
     waiting: Forecasts
-    horizons: np.ndarray
+    standings: np.ndarray
     blends: Blend
     owners: np.ndarray
     memories: Memory
     learned: np.ndarray
+    latest: np.ndarray
 
 
 class Timing(NamedTuple):
@@ -104,12 +107,13 @@ def begin(memory: Memory, like: Forecasts) -> Ledger:
     """A ledger with no rows, whose lanes will start from this memory."""
     blank, none = take(jax.device_get(memory), None), np.zeros(0, int)
     return Ledger(
-        take(like, none),
-        none,
-        take(blank.issued, none),
-        none,
-        blank._replace(issued=None),
-        np.zeros(1, int),
+        waiting=take(like, none),
+        standings=np.zeros((0, 2), np.int32),
+        blends=take(blank.issued, none),
+        owners=none,
+        memories=blank._replace(issued=None),
+        learned=np.zeros(1, int),
+        latest=np.array([NEVER]),
     )
 
 
@@ -130,42 +134,19 @@ def with_newcomers(ledger: Ledger, learner: MetaLearner, count: int) -> Ledger:
     return ledger._replace(waiting=waiting, blends=blends, memories=memories)
 
 
-def _firsts(*keys: np.ndarray) -> np.ndarray:
-    """Whether each row's keys differ from those of the row before."""
-    return np.r_[True, np.any([key[1:] != key[:-1] for key in keys], axis=0)][: len(keys[0])]
-
-
-def _check_repeats(rows: Forecasts, first: np.ndarray, again: np.ndarray, old: int) -> None:
-    """A row may come again only if it was waiting, and with the same forecasts."""
-    for row in again[first >= old][:1]:
+def _refuse_twins(rows: np.ndarray) -> None:
+    for row in rows[:1]:
         raise RowError(
-            row - old,
+            row,
             "is in the frame twice. If the two are of other series, cutoffs or quantiles, name "
             "that column in id_col, cutoff_col or quantile_col. Otherwise drop one.",
         )
-    table = rows.table
-    before, now = (table.forecasts[part] + table.center[part, None] for part in (first, again))
-    differs = (
-        (table.awake[again] > 0) & (table.awake[first] > 0) & ~np.isclose(before, now, 1e-5, 0)
-    )
-    for row in again[differs.any(axis=1)][:1]:
-        raise RowError(
-            row - old,
-            "was issued by resume with other forecasts. Give new forecasts their own cutoff. To "
-            "add only a target, leave the forecasts out.",
-        )
 
 
-def _check_order(order: np.ndarray, is_first: np.ndarray, cutoffs: np.ndarray, old: int) -> None:
-    """In each lane the new rows must follow the old ones, whose state may know too much."""
-    is_new, is_next = order >= old, ~is_first[1:]
-    too_early = np.r_[
-        order[:-1][is_next & is_new[:-1] & ~is_new[1:]],
-        order[1:][is_next & is_new[1:] & (cutoffs[1:] < cutoffs[:-1])],
-    ]
-    for row in too_early[:1]:
+def _refuse_early(rows: np.ndarray) -> None:
+    for row in rows[:1]:
         raise RowError(
-            row - old,
+            row,
             "is earlier than one that resume has issued, so it might be predicted from its own "
             "target. Pass only later rows, or of earlier ones only the targets.",
         )
@@ -178,13 +159,26 @@ def _uncrossed(values: np.ndarray, groups: np.ndarray, levels: np.ndarray) -> np
     return dealt
 
 
+class _Dated(NamedTuple):
+    """For each row. Times and cutoffs are places in a calendar.
+
+    Attributes:
+        issues: A number that the levels of one forecast share.
+    """
+
+    times: np.ndarray
+    cutoffs: np.ndarray
+    issues: np.ndarray
+    standings: np.ndarray
+    horizons: np.ndarray
+
+
 class _Plan(NamedTuple):
     """The rows in lanes.
 
     Attributes:
         sources: Where each came from, among the waiting rows and then the new ones.
         places: Where each new row has gone.
-        issues: A number that the levels of one forecast share.
         known: How many rows of its lane are learned when it is issued.
         settled: For each lane, how many rows no later call will need.
     """
@@ -192,8 +186,7 @@ class _Plan(NamedTuple):
     rows: Forecasts
     sources: np.ndarray
     places: np.ndarray
-    horizons: np.ndarray
-    issues: np.ndarray
+    dated: _Dated
     known: np.ndarray
     lanes: Lanes
     settled: np.ndarray
@@ -212,46 +205,53 @@ def _with_targets(rows: Forecasts, facts: Facts) -> Forecasts:
     return rows._replace(targets=targets)
 
 
-def _plan(ledger: Ledger, new: Forecasts, facts: Facts, timing: Timing) -> _Plan:
-    rows, old = _with_targets(joined(ledger.waiting, new), facts), len(ledger.owners)
+def _date(rows: Forecasts, earlier: np.ndarray, are_dates: bool) -> _Dated:
+    """The first rows were waiting, and keep their `earlier` standings."""
     calendar, where = _calendar.places(np.tile(rows.series, 2), np.r_[rows.times, rows.origins])
     times, origins = np.split(where, 2)
     cutoffs = origins - rows.leads
-    issues = np.unique(times * (len(calendar.times) + 1) + cutoffs, return_inverse=True)[1]
-    earlier = np.zeros_like(issues)
-    earlier[issues[:old]] = ledger.horizons
-    horizons = _calendar.horizons(
-        calendar, times, origins, rows.leads, timing.are_dates, earlier[issues]
-    )
+    keys = (cutoffs + rows.series + 1) * len(calendar.times) + times
+    _, chosen, issues = np.unique(keys, return_index=True, return_inverse=True)
+    standings = _calendar.standings(rows.series[chosen], cutoffs[chosen])
+    standings[issues[: len(earlier)]] = earlier
+    lags = _calendar.lags(calendar, times[chosen], origins[chosen], are_dates) + rows.leads[chosen]
+    horizons = _calendar.horizons(rows.series[chosen], times[chosen], lags, standings)
+    return _Dated(times, cutoffs, issues, standings[issues].astype(np.int32), horizons[issues])
 
-    order = np.lexsort([issues, horizons, rows.levels, rows.series])
-    is_kept = _firsts(issues[order], rows.levels[order])
-    repeats = np.flatnonzero(~is_kept)
-    _check_repeats(rows, order[repeats - 1], order[repeats], old)
-    rows.targets[order[repeats - 1]] = rows.targets[order[repeats]]
+
+def _plan(ledger: Ledger, new: Forecasts, facts: Facts, timing: Timing) -> _Plan:
+    rows, old = _with_targets(joined(ledger.waiting, new), facts), len(ledger.owners)
+    dated = _date(rows, ledger.standings, timing.are_dates)
+    order = np.lexsort([dated.cutoffs, dated.times, dated.horizons, rows.levels, rows.series])
+
+    # A waiting row that comes again keeps its blend, and takes the new forecasts.
+    is_kept = firsts(dated.issues[order], rows.levels[order])
+    first, again = order[:-1][~is_kept[1:]], order[~is_kept]
+    _refuse_twins(again[first >= old] - old)
+    _put((rows.targets, rows.table), first, take((rows.targets, rows.table), again))
     places = np.empty_like(order)
     places[order] = np.cumsum(is_kept) - 1
     order = order[is_kept]
-    rows, times, cutoffs, issues, horizons = take((rows, times, cutoffs, issues, horizons), order)
+    rows, dated = take((rows, dated), order)
 
-    is_first = _firsts(rows.series, rows.levels, horizons)
-    _check_order(order, is_first, cutoffs, old)
+    is_first, is_new = firsts(rows.series, rows.levels, dated.horizons), order >= old
     starts, lane = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     lengths, position = np.diff(starts, append=len(order)), np.arange(len(order)) - starts[lane]
     owners = np.r_[ledger.owners, 0][np.minimum(order[starts], old)]
+    issued = np.bincount(lane[~is_new], minlength=len(starts))
+    knows_more = rows.origins - rows.leads < ledger.latest[owners][lane]
+    _refuse_early(order[is_new & (knows_more | (position < issued[lane]))] - old)
 
-    offsets = lane * (len(calendar.times) + 1)
-    known = np.searchsorted(offsets + times, offsets + cutoffs, "right") - starts[lane]
+    offsets = lane * (2 * len(order) + 1)
+    known = np.searchsorted(offsets + dated.times, offsets + dated.cutoffs, "right") - starts[lane]
     in_block = np.minimum((ledger.learned[owners][lane] + position) % timing.block, position)
-    known = np.maximum(known[np.arange(len(order)) - in_block] - timing.delay, 0)
-    taught = known[starts + lengths - 1]
+    known = np.minimum(known, known[np.arange(len(order)) - in_block])
+    known = np.maximum(known - timing.delay, 0)
+    taught = np.maximum.reduceat(known, starts)
     is_awaited = np.isnan(rows.targets) & (position >= lengths[lane] - PATIENCE)
     settled = np.minimum.reduceat(np.where(is_awaited, position, taught[lane]), starts)
-    issued = np.bincount(lane[order < old], minlength=len(starts))
     lanes = Lanes(starts, lengths, issued, taught, rows.levels[starts], owners)
-    return _Plan(
-        rows, order, places[old:], horizons, issues, known, lanes, np.minimum(settled, taught)
-    )
+    return _Plan(rows, order, places[old:], dated, known, lanes, np.minimum(settled, taught))
 
 
 def advance(
@@ -299,11 +299,15 @@ def advance(
     predictions, weights, bias = issued
     if len(np.unique(lanes.levels)) > 1:
         values = predictions + table.center
-        shifts = _uncrossed(values, plan.issues, rows.levels) - values
+        shifts = _uncrossed(values, plan.dated.issues, rows.levels) - values
         predictions, bias = predictions + shifts, bias + shifts
     outcome = take(
-        Outcome(plan.horizons, rows.targets, predictions + table.center, weights, bias), plan.places
+        Outcome(plan.dated.horizons, rows.targets, predictions + table.center, weights, bias),
+        plan.places,
     )
     learned = np.r_[0, ledger.learned[lanes.owners] + settled]
-    rows, horizons = take((rows, plan.horizons), waiting)
-    return outcome, Ledger(rows, horizons, blends, 1 + lane[waiting], memories, learned)
+    latest = np.where(settled, rows.times[lanes.starts + settled - 1], ledger.latest[lanes.owners])
+    rows, standings = take((rows, plan.dated.standings), waiting)
+    return outcome, Ledger(
+        rows, standings, blends, 1 + lane[waiting], memories, learned, np.r_[NEVER, latest]
+    )

@@ -14,6 +14,7 @@ from mgd_jax.mixing._memory import Memory, newcomers
 from mgd_jax.mixing._table import Table, build, check_range, usable
 from mgd_jax.mixing.panels import _ledger
 from mgd_jax.mixing.panels._batches import Method
+from mgd_jax.mixing.panels._calendar import NEVER
 from mgd_jax.mixing.panels._ledger import (
     Facts,
     Forecasts,
@@ -23,15 +24,7 @@ from mgd_jax.mixing.panels._ledger import (
     Timing,
     joined,
 )
-from mgd_jax.mixing.panels._reading import (
-    NEVER,
-    STEPS,
-    Columns,
-    Sheet,
-    level_of,
-    same_clock,
-    time_text,
-)
+from mgd_jax.mixing.panels._reading import STEPS, Columns, Sheet, level_of, same_clock, time_text
 from mgd_jax.simulation import _progress
 
 _PINBALL = Loss("pinball")

@@ -10,9 +10,8 @@ import numpy as np
 from mgd_jax.mixing import _dates, _suspicions
 from mgd_jax.mixing._frames import Labels, column, distinct, library_of
 from mgd_jax.mixing._suspicions import INTERVAL, ROW_NUMBERS
+from mgd_jax.mixing.panels._calendar import NEVER
 
-#: A time that is missing. As a date it is NaT.
-NEVER = np.iinfo(np.int64).min
 #: What times can be.
 STEPS, DATES, ZONED = "whole numbers", "dates without a time zone", "dates with a time zone"
 _REMEDY = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from mgd_jax.mixing._report import count_of
 from mgd_jax.mixing.panels._mixing import Past, Scores
-from mgd_jax.mixing.panels._reading import STEPS, id_text
+from mgd_jax.mixing.panels._reading import STEPS, ZONED, id_text
 
 _MOST_BANDS = 3
 
@@ -58,5 +58,6 @@ def one_series(scores: dict[str, Scores], past: Past, name: Hashable, horizon: i
         line(values, middle) for values in (rows.targets, rows.means, rows.predictions)
     )
     title = f"{text}, " * bool(text) + f"{count_of(horizon, 'step')} ahead"
+    title += ", in UTC" * (past.clock == ZONED)
     times = times if past.clock == STEPS else times.astype("datetime64[us]")
     return View(title, times, targets, means, predictions, bands)

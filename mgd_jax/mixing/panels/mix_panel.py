@@ -38,12 +38,23 @@ def _inherited(columns: Columns, past: Past) -> Columns:
 
 
 def _look_for_targets(sheet: Sheet) -> None:
+    if not len(sheet.times):
+        raise ValueError("The frame has no rows. If it was read from a file, check the line ends.")
     issues = sheet.times if sheet.cutoffs is None else sheet.cutoffs
     if np.isnan(sheet.targets).all() and len(np.unique(issues)) > 2:
         _suspicions.of_no_targets(len(sheet.targets))
 
 
-def _require_cutoffs(sheet: Sheet, past: Past) -> None:
+def _look_at_sequel(sheet: Sheet, past: Past, known_series: int) -> None:
+    names, target = sheet.labels.names or (), past.columns.target_col
+    new = [name for name in names if name not in past.models]
+    if new and target not in sheet.keys.columns and past.columns.models is None:
+        _suspicions.warn(
+            f"The frame has no column {target!r}, and {new} join as new models. If one is the "
+            "target, name it in target_col. Otherwise list the models."
+        )
+    if not names and len(sheet.series) and sheet.series.min() >= known_series:
+        _suspicions.warn("None of these targets is of a series that resume has. Check the ids.")
     if past.has_cutoffs and sheet.cutoffs is None and not np.isnan(sheet.forecasts).all():
         raise ValueError(
             f"resume had cutoffs, but these forecasts have no column {past.columns.cutoff_col!r}. "
@@ -130,7 +141,6 @@ def mix_panel(
             raise TypeError(f"resume is a {type(resume).__name__}. Pass what mix_panel returned.")
         past = resume._past
         blank, size = take(past.points.memories, 0), len(past.models)
-        require_same("loss", "own" if callable(loss) else loss, past.loss_name)
         require_same("quantile", quantile, past.quantile or None)
         require_same("linearize", linearize, past.linearize)
         require_same("block", block, past.block)
@@ -138,16 +148,14 @@ def mix_panel(
         require_same("correct", correct, blank.correction is not None)
         if prior is not None:
             require_same("prior", _options.prior(prior, resume._labels, size), blank.prior[:size])
-        learner, chosen = _options.functions(meta, loss, resume._learner, resume._loss)
-        if learner is not resume._learner:
-            _options.check_kind(learner, size, blank)
+        learner, chosen = resume._functions(meta, loss)
         past = past._replace(
             columns=_inherited(columns, past),
             has_default_learner=learner is DEFAULT_LEARNER,
             ids=dict(past.ids),
         )
         sheet = _reading.read(frame, past.columns, past.ids, is_first=False)
-        _require_cutoffs(sheet, past)
+        _look_at_sequel(sheet, past, len(resume._past.ids))
     method = Method(learner, chosen, past.linearize)
     scores, past = _mixing.advance(method, past, sheet, awake, progress)
     return Panel(scores, past, sheet.labels, sheet.keys, learner, chosen)

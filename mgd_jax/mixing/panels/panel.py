@@ -5,11 +5,12 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from mgd_jax._core._tree import take
 from mgd_jax._core._types import Labelled, Values
 from mgd_jax.meta import MetaLearner
 from mgd_jax.mixing import _options
 from mgd_jax.mixing._frames import Labels
-from mgd_jax.mixing._losses import Loss
+from mgd_jax.mixing._losses import ForecastLoss, Loss
 from mgd_jax.mixing.panels import _mixing, _reading
 from mgd_jax.mixing.panels._batches import Method
 from mgd_jax.mixing.panels._mixing import Past, Scores
@@ -68,6 +69,8 @@ class Panel:
     def to_frame(self, name: str = "mix") -> Labelled:
         """The keys and the target, and the mix as a model of this `name`, with its intervals."""
         keys = nw.from_native(self._keys, eager_only=True)
+        if name in keys.columns:
+            raise ValueError(f"name is {name!r}, which a key or the target has. Pass another.")
         columns = {
             name + suffix: nw.new_series("", scores.predictions, backend=keys.implementation)
             for suffix, scores in self._scores.items()
@@ -77,7 +80,13 @@ class Panel:
         ).to_native()
 
     def predict(
-        self, frame: Values, *, awake: Values | None = None, as_frame: bool = False
+        self,
+        frame: Values,
+        *,
+        awake: Values | None = None,
+        as_frame: bool = False,
+        meta: MetaLearner | None = None,
+        loss: ForecastLoss | None = None,
     ) -> Labelled:
         """Mixes forecasts whose targets are still to come. The panel stays as it is.
 
@@ -89,15 +98,28 @@ class Panel:
             awake: As for `mix_panel`.
             as_frame: Whether to return what `to_frame` does, which has the intervals too, and not
                 only the predictions.
+            meta: Your own again, like `loss`, if a pickle has dropped it.
         """
-        learner, loss = _options.functions(None, None, self._learner, self._loss)
+        learner, chosen = self._functions(meta, loss)
         past = self._past._replace(ids=dict(self._past.ids))
         sheet = _reading.read(frame, past.columns, past.ids, is_first=False)
         sheet = sheet._replace(targets=np.full_like(sheet.targets, np.nan))
-        method = Method(learner, loss, past.linearize)
+        method = Method(learner, chosen, past.linearize)
         scores, past = _mixing.advance(method, past, sheet, awake, progress=False)
         panel = Panel(scores, past, sheet.labels, sheet.keys)
         return panel.to_frame() if as_frame else panel.predictions
+
+    def _functions(
+        self, meta: MetaLearner | None, loss: ForecastLoss | None
+    ) -> tuple[MetaLearner, Loss]:
+        """The learner and the loss to go on with."""
+        _options.require_same("loss", "own" if callable(loss) else loss, self._past.loss_name)
+        learner, chosen = _options.functions(meta, loss, self._learner, self._loss)
+        if learner is not self._learner:
+            _options.check_kind(
+                learner, len(self._past.models), take(self._past.points.memories, 0)
+            )
+        return learner, chosen
 
     def __repr__(self) -> str:
         return summary(self._scores, self._past.loss_name)
