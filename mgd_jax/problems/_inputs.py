@@ -1,7 +1,7 @@
 """Turns the arrays, lists and frames that users bring into checked JAX arrays."""
 
 import warnings
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,11 +56,11 @@ def _warn_of_rounding(name: str, columns: np.ndarray, dtype: np.dtype) -> None:
             f"Column {blurred[0]} of {name} varies so little beside its size that rounding it to "
             f"{dtype} blurs it. Subtract its mean, or enable jax_enable_x64.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5 if name == "features" else 4,  # Those come through `features`.
         )
 
 
-def table(name: str, values: Values) -> jax.Array:
+def table(name: str, values: Values, has_columns: bool = True) -> jax.Array:
     """A finite float matrix with a row for each round. A vector becomes one column."""
     array = _as_numbers(name, values)
     if array.ndim not in (1, 2) or array.size == 0:
@@ -71,9 +71,43 @@ def table(name: str, values: Values) -> jax.Array:
     dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(array.dtype, jnp.float32))
     if not _checks.is_traced(array):
         _refuse_missing(name, ~(np.abs(np.asarray(array, float)) <= np.finfo(dtype).max))
-        if isinstance(array, np.ndarray) and array.dtype != dtype:
+        if has_columns and isinstance(array, np.ndarray) and array.dtype != dtype:
             _warn_of_rounding(name, array.reshape(len(array), -1).astype(float), dtype)
     return jnp.asarray(array.reshape(len(array), -1), dtype)
+
+
+class SparseRows(NamedTuple):
+    """Each row's entries and their columns, padded with zeros to one length."""
+
+    columns: jax.Array
+    values: jax.Array
+
+
+def _as_csr(values: Any) -> Any:
+    if hasattr(values, "columns") and hasattr(values, "sparse"):  # Every column of a pandas frame.
+        is_zero_filled = all(dtype.fill_value == 0 for dtype in values.dtypes)
+        values = values.sparse.to_coo() if is_zero_filled else values
+    is_sparse = hasattr(values, "tocsr") and values.ndim == 2 and 0 not in values.shape
+    return values.tocsr() if is_sparse else None
+
+
+def features(values: Values) -> tuple[jax.Array | SparseRows, tuple[int, ...], np.dtype]:
+    """A `table`, its shape and its dtype. A sparse one stays sparse if that is smaller."""
+    if (matrix := _as_csr(values)) is not None:
+        lengths = np.diff(matrix.indptr)
+        # A power of two, so that the chunks of a stream share a few compiles.
+        longest = 2 ** (max(int(lengths.max()), 1) - 1).bit_length()
+        if 2 * longest < matrix.shape[1]:
+            is_entry = np.arange(longest) < lengths[:, None]
+            columns, entries = (
+                np.zeros(is_entry.shape, np.int32),
+                np.zeros(is_entry.shape, matrix.dtype),
+            )
+            columns[is_entry], entries[is_entry] = matrix.indices, matrix.data
+            checked = table("features", entries, has_columns=False)
+            return SparseRows(jnp.asarray(columns), checked), matrix.shape, checked.dtype
+    dense = table("features", values)
+    return dense, dense.shape, dense.dtype
 
 
 def column(name: str, values: _Array, rows: int) -> _Array:

@@ -12,13 +12,16 @@ from mgd_jax._core._types import Values
 from mgd_jax.domains import Domain, simplex
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems import _inputs
+from mgd_jax.problems._inputs import SparseRows
 from mgd_jax.problems._problem import Problem
 
-Example = tuple[jax.Array, jax.Array]
+Example = tuple[jax.Array | SparseRows, jax.Array]
 
 
-def _predict(features: jax.Array, params: jax.Array) -> jax.Array:
+def _predict(features: jax.Array | SparseRows, params: jax.Array) -> jax.Array:
     """⟨w, x⟩. By default, an accelerator would keep only three digits of each factor."""
+    if isinstance(features, SparseRows):
+        return _predict(features.values, params[features.columns])
     return jnp.matmul(features, params, precision="highest")
 
 
@@ -55,7 +58,7 @@ def regression(features: Values, targets: Values, domain: Domain) -> Problem:
     It starts at the domain's point nearest to 0. For an intercept, add a column of ones.
 
     Args:
-        features: An array, list or frame with a row for each round.
+        features: An array, list, frame or sparse matrix with a row for each round.
         targets: A number for each row.
         domain: The set to compare against.
 
@@ -64,10 +67,10 @@ def regression(features: Values, targets: Values, domain: Domain) -> Problem:
         >>> print(mgd_jax.simulate(optax.sgd(0.1), problem).losses)
         [4. 9.]
     """
-    features = _inputs.table("features", features)
-    targets = _inputs.column("targets", _inputs.table("targets", targets), len(features))
-    start = nearest_to_origin(domain, features.shape[1:], features.dtype)
-    return Problem(squared_loss, (features, targets.astype(features.dtype)), start, domain)
+    rows, (rounds, width), dtype = _inputs.features(features)
+    targets = _inputs.column("targets", _inputs.table("targets", targets), rounds)
+    start = nearest_to_origin(domain, (width,), dtype)
+    return Problem(squared_loss, (rows, targets.astype(dtype)), start, domain)
 
 
 def classification(
@@ -80,7 +83,7 @@ def classification(
     class, and the loss is the softmax cross-entropy.
 
     Args:
-        features: An array, list or frame with a row for each round.
+        features: An array, list, frame or sparse matrix with a row for each round.
         labels: A number, boolean or string for each row.
         domain: The set to compare against.
         classes: Every label, in order. The default is the sorted distinct labels. Pass
@@ -91,14 +94,14 @@ def classification(
         >>> print(problem.data[1])
         [-1.  1.]
     """
-    features = _inputs.table("features", features)
-    indices, count = _inputs.class_indices(labels, classes, len(features))
-    shape = features.shape[1:] + ((count,) if count > 2 else ())
-    start = nearest_to_origin(domain, shape, features.dtype)
+    rows, (rounds, width), dtype = _inputs.features(features)
+    indices, count = _inputs.class_indices(labels, classes, rounds)
+    shape = (width, count) if count > 2 else (width,)
+    start = nearest_to_origin(domain, shape, dtype)
     if count > 2:
-        return Problem(_softmax_loss, (features, indices), start, domain)
-    signs = jnp.array([-1, 1, jnp.nan], features.dtype)[indices]
-    return Problem(_logistic_loss, (features, signs), start, domain)
+        return Problem(_softmax_loss, (rows, indices), start, domain)
+    signs = jnp.array([-1, 1, jnp.nan], dtype)[indices]
+    return Problem(_logistic_loss, (rows, signs), start, domain)
 
 
 def _look_like_prices(table: np.ndarray) -> bool:
