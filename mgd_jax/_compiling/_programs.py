@@ -21,7 +21,13 @@ from mgd_jax._core._tree import Structure, Tree
 
 _REPORT = "mgd_jax_report"
 # Parameters that say how to differentiate or vmap an operation, which running it never reads.
-_TRANSFORMATION_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "rule"}
+_TRANSFORMATION_RULES = {
+    "checkpoint": {"policy"},
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_vmap_call": {"rule"},
+    "remat2": {"policy"},
+}
 _LARGE = 256
 
 
@@ -158,7 +164,8 @@ class Fingerprint:
 
     def _settings(self, equation: JaxprEqn) -> Hashable:
         calls_back = self._calls_back
-        params = [item for item in equation.params.items() if item[0] not in _TRANSFORMATION_RULES]
+        rules = _TRANSFORMATION_RULES.get(equation.primitive.name, ())
+        params = [item for item in equation.params.items() if item[0] not in rules]
         settings = self._value(params), self._once(equation.ctx, repr)
         if equation.params.get("name") == _REPORT:
             self._calls_back = calls_back
@@ -183,8 +190,8 @@ class Fingerprint:
     def _value(self, value: Any) -> Hashable:
         if _is_jaxpr(value):
             return self._once(value, self._inner)
-        if type(value) in (tuple, list):
-            return tuple(map(self._value, value))
+        if type(value) in (tuple, list) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+            return type(value), *map(self._value, value)
         if isinstance(value, float | complex):
             return repr(value)  # 0.0 equals −0.0.
         is_function = callable(value) and not isinstance(value, jax.sharding.Mesh | type)

@@ -6,6 +6,7 @@ import types
 import weakref
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -23,7 +24,7 @@ from mgd_jax import (
     simulate,
     sweep,
 )
-from mgd_jax._compiling import _xla_options
+from mgd_jax._compiling import _programs, _xla_options
 
 BALL = domains.l2_ball()
 PROBLEM = problems.synthetic_regression(0, BALL, 6, 2)
@@ -274,3 +275,38 @@ def test_no_tracer_is_kept(outer):
 def test_an_option_that_xla_does_not_know_is_left_out():
     lowered = jax.jit(jnp.negative).lower(1.0)
     assert _xla_options.compile_with(lowered, {"xla_cpu_no_such_option": True})(1.0) == -1
+
+
+def solving(scale):
+    def loss(x, _):
+        return jnp.sum(jax.scipy.sparse.linalg.cg(lambda v: scale * v, x - 1)[0] ** 2)
+
+    return problems.Problem(loss, np.zeros(3), jnp.zeros(2), BALL)
+
+
+def test_a_loss_that_solves_a_system_compiles_once():
+    optimizer = optax.sgd(0.1)
+    simulate(optimizer, solving(2.0))
+    with compiles() as seen:
+        losses = simulate(optimizer, solving(2.0)).losses
+    assert (seen, losses[0]) == ([], 0.5)
+    assert simulate(optimizer, solving(4.0)).losses[0] == 0.125
+
+
+@pytest.mark.parametrize("name", ["rule", "policy"])
+def test_an_unknown_primitives_parameters_all_count(name):
+    primitive = jax.extend.core.Primitive("unknown")
+    primitive.def_abstract_eval(lambda x, **_: x)
+    programs = (_programs.trace(lambda x, v=v: primitive.bind(x, **{name: v}), 1.0) for v in "ab")
+    assert len({_programs.Fingerprint(program).key for program, _ in programs}) == 2
+
+
+def test_rules_for_transformations_do_not_count():
+    def program():
+        inner = jax.custom_batching.sequential_vmap(jax.nn.relu)
+        outer = jax.custom_vjp(lambda x: inner(x))
+        outer.defvjp(lambda x: (x, None), lambda _, g: (g,))
+        saving = jax.checkpoint(lambda x: outer(x), policy=lambda *_, **__: True)
+        return _programs.Fingerprint(_programs.trace(saving, 1.0)[0]).key
+
+    assert program() == program() is not None
