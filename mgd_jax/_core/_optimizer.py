@@ -1,5 +1,6 @@
 """Turns a rule that picks the next point into an optax transformation."""
 
+import inspect
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -82,6 +83,7 @@ def as_transformation(
     _checks.methods(name, value, ("init", "update"), f"{called}(...) or optax.adam(1.0)")
     if isinstance(value, optax.GradientTransformation):
         return value
-    if hasattr(value, "gradient_transformation"):
+    kinds = [parameter.kind for parameter in inspect.signature(value.update).parameters.values()]
+    if inspect.Parameter.VAR_KEYWORD in kinds:
         return optax.GradientTransformationExtraArgs(value.init, value.update)
     return optax.GradientTransformation(value.init, value.update)

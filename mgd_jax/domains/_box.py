@@ -16,6 +16,11 @@ from mgd_jax.domains import _active_set
 from mgd_jax.domains._base import ConvexSet, check_numbers, slack, spread
 
 
+def too_far(dtype: np.dtype) -> float:
+    """From here on a side is as good as open, since no rate can be sized by its square."""
+    return float(jnp.finfo(dtype).max) ** 0.5 / 2
+
+
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Box(ConvexSet):
@@ -36,8 +41,10 @@ class Box(ConvexSet):
 
     @property
     def bounded(self) -> bool:
-        sides = jax.tree.leaves((self.lower, self.upper))
-        return all(_checks.is_traced(s) or np.isfinite(s).all() for s in sides)
+        sides, far = jax.tree.leaves((self.lower, self.upper)), too_far(jnp.result_type(float))
+        return all(
+            _checks.is_traced(s) or (np.abs(np.asarray(s, float)) < far).all() for s in sides
+        )
 
     def contains(self, x: Tree) -> jax.Array:
         tolerance, x = slack(x), _tree.widen(x)
@@ -65,11 +72,13 @@ class Box(ConvexSet):
         widths = jax.tree.map(lambda width: jnp.where(width > 0, width, jnp.inf), self.widths(like))
         return _tree.smallest(widths) / 2
 
-    def inset(self, x: Tree, margin: jax.Array) -> Tree:
-        def clip(v: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-            return jnp.where(low == high, low, jnp.clip(v, low + margin, high - margin))
+    def inset(self, x: Tree, margin: Tree) -> Tree:
+        """The margin may be one for each coordinate."""
 
-        return jax.tree.map(clip, x, *self.sides(x))
+        def clip(v: jax.Array, low: jax.Array, high: jax.Array, gap: jax.Array) -> jax.Array:
+            return jnp.where(low == high, low, jnp.clip(v, low + gap, high - gap))
+
+        return jax.tree.map(clip, x, *self.sides(x), spread("margin", margin, x))
 
     def place(self, x: Tree, multipliers: Scalars) -> Tree:
         return jax.tree.map(jnp.clip, x, *self.sides(x))
@@ -122,7 +131,8 @@ def box(lower: Tree = -1.0, upper: Tree = 1.0) -> Box:
 
     Args:
         lower: A number or a tree shaped like the params. It may be −∞.
-        upper: The same. It may be +∞.
+        upper: The same. It may be +∞. In float32, a side beyond ±9e18 counts as open wherever the
+            size of the domain matters.
 
     Example:
         >>> print(domains.box(0.0, 1.0).project({"w": jnp.array([-1.0, 0.5])})["w"])

@@ -72,7 +72,7 @@ def from_closed_form(rule: ClosedForm, traits: Traits) -> Optimizer:
         return ClosedFormState(start, read(recorder.begin(start)), rule.prepare(start)[1])
 
     def advance(
-        gradient: Tree, state: ClosedFormState, point: Tree, **extra_args: object
+        gradient: Tree, state: ClosedFormState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, ClosedFormState]:
         history = read(recorder.extend(state.history, gradient))
         point = rule.evaluate(state.start, history, state.constants)
@@ -85,7 +85,7 @@ def from_iteration(rule: Iteration[_State], traits: Traits) -> Optimizer:
     """The optimizer that steps `rule` and plays the point in its state."""
 
     def advance(
-        gradient: Tree, state: _State, point: Tree, **extra_args: object
+        gradient: Tree, state: _State, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, _State]:
         if rule.move:
             state = rule.move(state, point)

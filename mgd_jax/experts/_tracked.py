@@ -50,7 +50,7 @@ def tracked(
             return TrackedLookaheadState(point, point, inner)
         return TrackedState(point, inner)
 
-    def step(gradient: Tree, state: _State, **extra_args: object) -> _State:
+    def step(gradient: Tree, state: _State, /, **extra_args: object) -> _State:
         params = state.point
         if isinstance(state, TrackedLookaheadState):
             params = optax.LookaheadParams(state.point, state.slow_point)

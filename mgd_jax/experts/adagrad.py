@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
 
 from mgd_jax._core import _tree
 from mgd_jax._core._schedules import rate_at, schedule_clock, tick
@@ -13,9 +12,10 @@ from mgd_jax._core._traits import describe
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import LearningRate, Scalars
 from mgd_jax.domains._base import ConvexSet, Domain, first_point, locate_start
+from mgd_jax.domains._box import Box
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, Iteration, from_closed_form, from_iteration
-from mgd_jax.experts.mirror_descent import checked_domain, descend
+from mgd_jax.experts.mirror_descent import agile_share, checked_domain
 
 
 class LazyAdaGradConstants(NamedTuple):
@@ -42,16 +42,26 @@ def _default_rate(
     return domain.diameter(start) / (2 * _tree.size(start)) ** 0.5
 
 
-def _rate(
-    given: LearningRate | None, default: jax.Array | None, index: jax.Array | None
-) -> jax.Array:
-    return jnp.asarray(default) if given is None else rate_at(given, index)
+def _rates(
+    domain: ConvexSet,
+    given: LearningRate | None,
+    default: jax.Array | None,
+    index: jax.Array | None,
+    like: Tree,
+) -> Tree:
+    """The rate for each leaf. By default, each side of a box has its own."""
+    if given is None and isinstance(domain, Box):
+        return optax.tree.scale(0.5**0.5, domain.widths(like))
+    rate = jnp.asarray(default if given is None else rate_at(given, index), _tree.float_dtype(like))
+    return jax.tree.map(lambda _: rate, like)
 
 
-def _step(domain: ConvexSet, origin: Tree, rate: ArrayLike, slope: Tree, squares: Tree) -> Tree:
+def _step(domain: ConvexSet, origin: Tree, rates: Tree, slope: Tree, squares: Tree) -> Tree:
     metric = jax.tree.map(_tree.root, squares)
-    direction = jax.tree.map(_tree.ratio, slope, metric)
-    return domain.project_diagonal(descend(origin, rate, direction), metric)
+    moved = jax.tree.map(
+        lambda x, rate, g, h: x - rate * _tree.ratio(g, h), origin, rates, slope, metric
+    )
+    return domain.project_diagonal(moved, metric)
 
 
 def lazy_adagrad(
@@ -65,8 +75,8 @@ def lazy_adagrad(
 
     Args:
         domain: Where the points must lie.
-        learning_rate: A number or a schedule. The default is diameter/√(2d), which on
-            a cube is the textbook's side/√2. On the simplex, it also takes the mean out of g.
+        learning_rate: A number or a schedule. The default is diameter/√(2d), and on a box the
+            textbook's side/√2 in each coordinate. On the simplex, it also takes the mean out of g.
 
     Example:
         >>> expert, params = experts.lazy_adagrad(domains.box(), 0.5), jnp.zeros(2)
@@ -86,12 +96,8 @@ def lazy_adagrad(
     def evaluate(start: Tree, history: History, constants: LazyAdaGradConstants) -> Tree:
         first = first_point(convex_set, start, constants.entry)
         sums = history.gradient_sum, history.squared_gradient_sum
-        return _step(
-            convex_set,
-            first,
-            _rate(learning_rate, constants.default_rate, history.rounds - 1),
-            *sums,
-        )
+        rates = _rates(convex_set, learning_rate, constants.default_rate, history.rounds - 1, first)
+        return _step(convex_set, first, rates, *sums)
 
     label = describe("lazy_adagrad", learning_rate=learning_rate)
     rule = ClosedForm(prepare, evaluate, convex_set.sums_to_one and learning_rate is None)
@@ -109,7 +115,8 @@ def agile_adagrad(
 
     Args:
         domain: Where the points must lie.
-        learning_rate: A number or a schedule. The default is that of `lazy_adagrad`.
+        learning_rate: A number or a schedule. The default is that of `lazy_adagrad`, and half of it
+            on the simplex.
 
     Example:
         >>> expert, params = experts.agile_adagrad(domains.box(), 0.5), jnp.zeros(2)
@@ -121,18 +128,21 @@ def agile_adagrad(
     convex_set = checked_domain(domain, learning_rate)
 
     def begin(start: Tree) -> AgileAdaGradState:
+        default = _default_rate(convex_set, start, learning_rate)
         return AgileAdaGradState(
             first_point(convex_set, start),
             schedule_clock(learning_rate),
             optax.tree.zeros_like(start),
-            _default_rate(convex_set, start, learning_rate),
+            optax.tree.scale(agile_share(convex_set), default),
         )
 
-    def step(gradient: Tree, state: AgileAdaGradState, **extra_args: object) -> AgileAdaGradState:
+    def step(
+        gradient: Tree, state: AgileAdaGradState, /, **extra_args: object
+    ) -> AgileAdaGradState:
         gradient = convex_set.tangent(gradient) if learning_rate is None else gradient
         squares = jax.tree.map(lambda s, g: s + g * g, state.squared_gradient_sum, gradient)
-        rate = _rate(learning_rate, state.default_rate, state.rounds)
-        point = _step(convex_set, state.point, rate, gradient, squares)
+        rates = _rates(convex_set, learning_rate, state.default_rate, state.rounds, gradient)
+        point = _step(convex_set, state.point, rates, gradient, squares)
         rounds = tick(state.rounds)
         return AgileAdaGradState(point, rounds, squares, state.default_rate)
 

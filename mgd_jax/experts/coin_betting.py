@@ -61,7 +61,7 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
         norms = SquareSum.zeros(one.dtype) if gradient_bound is None else None
         return CoinBettingState(start, start, optax.tree.zeros_like(start), one, one, norms)
 
-    def step(gradient: Tree, state: Any, **extra_args: object) -> CoinBettingState:
+    def step(gradient: Tree, state: Any, /, **extra_args: object) -> CoinBettingState:
         size, norms = _tree.norm(gradient), state.gradient_norms
         # From θ and not from the point, in which a far start would round the bet away.
         bet = optax.tree.scale(1 / state.divisor, state.downhill)

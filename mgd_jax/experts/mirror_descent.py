@@ -139,6 +139,15 @@ def lazy_omd(
     )
 
 
+def agile_share(domain: ConvexSet) -> float:
+    """The share of the default rate that an agile Euclidean step takes.
+
+    A step that could cross the simplex is cut off at its faces, and what is left of the noise then
+    piles weight on a few coordinates. Half of it adds at most a quarter to the bound.
+    """
+    return 0.5 if domain.sums_to_one else 1.0
+
+
 class Agile:
     """The steps of agile mirror descent, for the experts that are built on them."""
 
@@ -158,6 +167,8 @@ class Agile:
             return state
         norms = SquareSum.zeros(_tree.float_dtype(first))
         stride = self.phi.rate_scale(first, self.domain, floor)
+        if isinstance(self.phi, Quadratic):
+            stride *= agile_share(self.domain)
         return state._replace(gradient_norms=norms, stride=stride)
 
     def heeded(self, gradient: Tree) -> Tree:
@@ -182,7 +193,7 @@ def _agile(
 ) -> Iteration[AgileOMDState]:
     agile = Agile(regularizer, domain, learning_rate)
 
-    def step(gradient: Tree, state: AgileOMDState, **extra_args: object) -> AgileOMDState:
+    def step(gradient: Tree, state: AgileOMDState, /, **extra_args: object) -> AgileOMDState:
         gradient = agile.heeded(gradient)
         return agile.move(state, gradient, gradient)
 
@@ -201,7 +212,8 @@ def agile_omd(
     Args:
         regularizer: The mirror map φ.
         domain: Where the points must lie.
-        learning_rate: A number or a schedule. The default is that of `lazy_omd`.
+        learning_rate: A number or a schedule. The default is that of `lazy_omd`, and half of it
+            for the quadratic on the simplex.
 
     Example:
         >>> expert = experts.agile_omd(
@@ -231,8 +243,8 @@ def ogd(
     Args:
         domain: Where the points must lie.
         learning_rate: A number or a schedule. The default is R/√(2·Σ‖g‖²), with R the
-            distance from the start to the farthest point of the domain. On the simplex, g counts
-            without its mean.
+            distance from the start to the farthest point of the domain. On the simplex it is half
+            of that, and g counts without its mean.
 
     Example:
         >>> expert, params = experts.ogd(domains.l2_ball(), 1.0), jnp.zeros(2)

@@ -20,7 +20,7 @@ from mgd_jax.experts._rules import Iteration, from_iteration
 
 
 class ONSState(NamedTuple):
-    """The state of `ons`. `factor` is a square root of ε·A⁻¹."""
+    """The state of `ons`. `factor` is a square root of A⁻¹, in the units of `tuning`."""
 
     point: Tree
     factor: jax.Array
@@ -42,9 +42,10 @@ def ons(
         domain: Where the points must lie. D is its diameter.
         learning_rate: η, which the textbook calls 1/γ: a number or a schedule.
         epsilon: ε. If only one of the two is given, η = D·√ε sets the other. With
-            neither, each gradient is divided by the largest norm so far and ε is 4,
-            which for a constant norm G is the textbook's γ = 1/(2GD). On the simplex, the
-            norm is that of g without its mean.
+            neither, each gradient is divided by the largest norm G so far, with the textbook's
+            η = 2GD and ε = 4dG². That is d times the textbook's ε, whose first steps cross the
+            domain on noise alone; the bound keeps its order. On the simplex, the norm is that of g
+            without its mean.
 
     Example:
         >>> expert = experts.ons(domains.l2_ball(), 1.0, epsilon=1.0)
@@ -66,12 +67,14 @@ def ons(
         remedy = "experts.agile_adagrad or metagrad(diagonal=True)"
         size, dtype = (_full_matrix.dimension(start, "ons", remedy), _tree.float_dtype(start))
         factor = jnp.eye(max(size, 1), dtype=dtype)
+        if learning_rate is None and epsilon is None:
+            factor /= len(factor) ** 0.5
         diameter = convex_set.diameter(start).astype(dtype)
         counters = schedule_clock(learning_rate), jnp.zeros((), dtype)
         return ONSState(first_point(convex_set, start), factor, *counters, diameter)
 
     def tuning(state: ONSState) -> tuple[ArrayLike, ArrayLike]:
-        """√ε, and η/√ε."""
+        """The unit of the gradients, which is √ε if either is given, and η over that."""
         if learning_rate is None:
             unit = 2 * state.largest_gradient if epsilon is None else jnp.sqrt(epsilon)
             return unit, state.diameter
@@ -98,6 +101,6 @@ def ons(
         )
 
     exact = precise(step)
-    rule = Iteration(begin, lambda gradient, state, **_: exact(gradient, state))
+    rule = Iteration(begin, lambda gradient, state, /, **_: exact(gradient, state))
     label = describe("ons", learning_rate=learning_rate, epsilon=epsilon)
     return from_iteration(rule, convex_set.traits(label))

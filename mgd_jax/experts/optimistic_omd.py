@@ -43,8 +43,8 @@ def optimistic_omd(
     Args:
         regularizer: The mirror map φ.
         domain: Where the points must lie.
-        learning_rate: A number or a schedule. The default is that of `lazy_omd`, with g − m for g
-            and scaled to the diameter D. For the quadratic that is D/√(2·Σ‖g − m‖²).
+        learning_rate: A number or a schedule. The default is that of `agile_omd`, with g − m for g
+            and scaled to the diameter D. For the quadratic on a ball that is D/√(2·Σ‖g − m‖²).
 
     Example:
         >>> expert = experts.optimistic_omd(regularizers.quadratic(), domains.box(), 0.1)
@@ -65,7 +65,7 @@ def optimistic_omd(
         return OptimisticOMDState(*state, optax.tree.zeros_like(start))
 
     def step(
-        gradient: Tree, state: Any, hint: Tree = None, **extra_args: object
+        gradient: Tree, state: Any, /, hint: Tree = None, **extra_args: object
     ) -> OptimisticOMDState:
         if hint is not None:
             _checks.shaped_like("hint", hint, gradient)

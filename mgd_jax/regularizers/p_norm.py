@@ -72,17 +72,19 @@ def _by_coordinates(theta: Tree, domain: ConvexSet, p: jax.Array) -> Tree:
     """With n = ‖x‖ₚ held fixed, φ has the gradient of Σ n²·|xᵢ/n|ᵖ/p, which is separable."""
 
     def point(norm: jax.Array) -> Tree:
-        return project(Curve(lambda x: norm**2 * _power(x / norm, p) / p), theta, domain)
+        curve = Curve(lambda x: norm * _power(x / norm, p) / p)  # Over n, as n² may overflow.
+        return project(curve, optax.tree.scale(1 / norm, theta), domain)
 
     def excess(norm: jax.Array) -> jax.Array:
-        return 1 - _norm(point(norm), p) / norm
+        # With far too small an n, the point overflows.
+        return jnp.nan_to_num(1 - _norm(point(norm), p) / norm, nan=-1e6)
 
     # The search for n starts from the Euclidean projection of the unconstrained point.
     info, free = jnp.finfo(p.dtype), _link(theta, p / (p - 1))
     nearest = domain.project(free)
     is_free = domain.contains(free) & (_tree.max_norm(optax.tree.sub(nearest, free)) == 0)
-    least, guess = info.tiny**0.25, jax.lax.stop_gradient(_norm(nearest, p))
-    found = point(_root(excess, jnp.where(guess > 0, guess, 1), least, 1 / least))
+    least, guess = info.tiny**0.45, jax.lax.stop_gradient(_norm(nearest, p))
+    found = point(_root(excess, jnp.where(guess > least, guess, 1), least, 1 / least))
     return optax.tree.where(is_free, free, found)
 
 

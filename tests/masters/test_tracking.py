@@ -171,3 +171,19 @@ def test_interval_regret_is_against_each_windows_least_squares():
     assert_close(mgd_jax.interval_regret(two_runs, problem, 40), [expected, expected + 40], 1e-3)
     with pytest.raises(ValueError, match="length is 131, but the problem has only 130"):
         mgd_jax.interval_regret(trace, problem, 131)
+
+
+@pytest.mark.parametrize("make", [mgd_jax.ader, mgd_jax.sword])
+def test_one_wild_gradient_does_not_stop_the_tracking(make):
+    ball = domains.l2_ball()
+    problem, master = problems.drifting_regression(0, ball, 2000, 5, stages=10), make(ball, 2000)
+
+    def weighted(point, example):
+        return example[1] * problem.loss(point, example[0])
+
+    def late_loss(wild_round):
+        data = problem.data, np.where(np.arange(2000) == wild_round, 1e8, 1).astype(np.float32)
+        wild = problems.Problem(weighted, data, problem.start, ball)
+        return mgd_jax.simulate(master, wild).losses[1000:].sum()
+
+    assert max(map(late_loss, [0, 1, 300])) < 1.1 * late_loss(-1)

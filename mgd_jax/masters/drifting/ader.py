@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from mgd_jax._core import _tree
 from mgd_jax._core._traits import Optimizer
 from mgd_jax._core._tree import Tree
-from mgd_jax.domains._base import Domain
+from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.experts._family import family
 from mgd_jax.experts.mirror_descent import ogd, scaled_ogd
 from mgd_jax.masters.drifting import _grids
@@ -26,6 +27,18 @@ def _scream(
     scale = (2 / ((2 * cost + bound) * (cost + bound))) ** 0.5 / diameter
     learner = fixed_share(lambda count: scale / jnp.sqrt(count + 1.0), 0.0)
     return (bound * (cost + bound) * rounds) ** -0.5, learner
+
+
+def _without_outliers(domain: ConvexSet, gradient: Tree, state: MGDState) -> tuple[Tree, MGDState]:
+    """Cuts a wild gradient, or forgets a wild first one. All experts have the same sums."""
+    (members,), tangent = state.experts.members, domain.tangent(_tree.widen(gradient))
+    norms = members.gradient_norms
+    was_wild = _grids.was_outlier(_tree.take(norms, 0), tangent)
+    norms = optax.tree.where(was_wild, optax.tree.zeros_like(norms), norms)
+    experts = state.experts._replace(members=(members._replace(gradient_norms=norms),))
+    tamed = _grids.tamed(tangent, _tree.take(norms, 0))
+    is_float = jnp.issubdtype(jnp.result_type(*jax.tree.leaves(gradient)), jnp.floating)
+    return _tree.cast_like(tamed, gradient) if is_float else tamed, state._replace(experts=experts)
 
 
 def ader(
@@ -48,7 +61,8 @@ def ader(
         rounds: The horizon T. As a JAX array it cannot set N, so the master then has
             17 experts, and those past N have weight 0.
         gradient_bound: G ≥ ‖g‖. Without it, √Σ‖g‖² so far stands in for G·√T, the same N rates
-            spread down to half that of `experts.ogd`, and AdaHedge stands in for Hedge.
+            spread down to half that of `experts.ogd`, and AdaHedge stands in for Hedge. A gradient
+            is then cut to eight times the largest before it.
         switching_cost: λ, as for `mgd`, which makes this Scream. With G, its rates double from
             D/√(G(λ + G)T), and round t's loss counts at the rate √(2/((2λ + G)(λ + G)D²t)).
             Without G the rates stay, and for λ far above ‖g‖ even the least is too high.
@@ -85,6 +99,8 @@ def ader(
     def update(
         updates: Tree, state: MGDState, params: Tree = None, **extra_args: object
     ) -> tuple[Tree, MGDState]:
+        if gradient_bound is None and jax.tree.leaves(params):
+            updates, state = _without_outliers(convex_set, updates, state)
         return master(updates).update(updates, state, params, **extra_args)
 
     made = Optimizer(lambda params: master(params).init(params), update)

@@ -63,6 +63,14 @@ def _steps(domain: ConvexSet, origins: Tree, rates: jax.Array, direction: Tree) 
     return jax.vmap(lambda x, rate: domain.project(descend(x, rate, direction)))(origins, rates)
 
 
+def _without_outliers(gradient: Tree, state: SwordState) -> tuple[Tree, SwordState]:
+    """Cuts a wild surprise, or forgets a wild first gradient."""
+    known, was_wild = (state.hint, state.surprises), _grids.was_outlier(state.surprises, gradient)
+    hint, surprises = optax.tree.where(was_wild, optax.tree.zeros_like(known), known)
+    gradient = optax.tree.add(hint, _grids.tamed(optax.tree.sub(gradient, hint), surprises))
+    return gradient, state._replace(hint=hint, surprises=surprises)
+
+
 def sword(
     domain: Domain,
     rounds: int,
@@ -109,7 +117,7 @@ def sword(
             largest = diameter / gradient_bound if smoothness is None else cap
             rates, is_used = _textbook_grid(diameter, rounds, gradient_bound, largest)
             prior, scale = is_used.astype(dtype), diameter * surprises.root()
-        temperature = jnp.maximum(scale / jnp.sqrt(log_count(prior)), diameter**2 / cap)
+        temperature = jnp.maximum(scale / jnp.sqrt(log_count(prior)), diameter * (diameter / cap))
         return Tuning(prior / jnp.sum(prior), jnp.minimum(rates, cap).astype(dtype), temperature)
 
     def begin(start: Tree) -> SwordState:
@@ -120,9 +128,11 @@ def sword(
         return SwordState(prior, points, points, hint, zeros, zeros, sums, sums)
 
     def advance(
-        gradient: Tree, state: SwordState, point: Tree, **extra_args: object
+        gradient: Tree, state: SwordState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, SwordState]:
         weights, gradient = state.expert_weights, convex_set.tangent(gradient)
+        if gradient_bound is None:
+            gradient, state = _without_outliers(gradient, state)
 
         def each(function: Callable[[Tree], jax.Array], stack: Tree) -> jax.Array:
             return jax.vmap(function, axis_size=len(weights))(stack)
