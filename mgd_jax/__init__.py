@@ -17,7 +17,7 @@ from mgd_jax.masters.mgd.master import mgd
 from mgd_jax.masters.restarting.cbce import cbce
 from mgd_jax.masters.restarting.saol import saol
 from mgd_jax.masters.weights import weights
-from mgd_jax.masters.zeroth_order import zeroth_order
+from mgd_jax.masters.zeroth_order.master import zeroth_order
 from mgd_jax.mixing._losses import ForecastLoss
 from mgd_jax.mixing.mix import mix
 from mgd_jax.mixing.mixture import Mixture

@@ -10,7 +10,7 @@ from importlib.util import module_from_spec
 FORMER_HOMES = {
     "_square_sum": {"SquareSum": "_numerics._square_sum"},
     "experts._rules": {
-        "Query": "masters.zeroth_order",
+        "Query": "masters.zeroth_order.master",
         "TrackedLookaheadState": "experts._tracked",
         "TrackedState": "experts._tracked",
     },
@@ -33,6 +33,10 @@ FORMER_HOMES = {
     "masters.metagrad": {"MetaGradState": "masters.metagrad.master"},
     "masters.mgd": {"MGDState": "masters.mgd.algorithm_1"},
     "masters.sword": {"SwordState": "masters.drifting.sword"},
+    "masters.zeroth_order": {
+        "Query": "masters.zeroth_order.master",
+        "ZerothOrderState": "masters.zeroth_order.master",
+    },
 }
 
 

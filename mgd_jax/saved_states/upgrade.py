@@ -11,11 +11,16 @@ from mgd_jax._core._optimizer import as_transformation
 from mgd_jax._core._tree import Tree
 from mgd_jax.experts._history import Histories
 from mgd_jax.masters.autotune._state import TunerState
+from mgd_jax.masters.mgd._ensemble import EnsembleState
+from mgd_jax.masters.zeroth_order.master import ZerothOrderState
 from mgd_jax.saved_states import _format_1
 
 Path = tuple[str, ...]
 
-_CHANGED = TunerState, Histories  # The parts that format 1 had in another layout.
+# The field that format 3 added to each class. Without a saved value, it starts afresh.
+_ADDED = {EnsembleState: "start", ZerothOrderState: "gauge"}
+# The parts that an earlier format had in another layout.
+_CHANGED = TunerState, Histories, EnsembleState, ZerothOrderState
 
 
 def _path(keys: KeyPath) -> Path:
@@ -39,6 +44,9 @@ class _Saved:
     def __init__(self, saved: optax.OptState) -> None:
         self.leaves = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(saved)}
 
+    def holds(self, prefix: Path) -> bool:
+        return any(path[: len(prefix)] == prefix for path in self.leaves)
+
     def take(self, keys: KeyPath, blank: jax.Array) -> jax.Array:
         path = _path(keys)
         if path not in self.leaves:
@@ -51,6 +59,8 @@ class _Saved:
                 f"saved has {leaf.dtype} at '{'/'.join(path)}', which JAX would round to "
                 f"{jnp.result_type(leaf)}. Enable jax_enable_x64."
             )
+        if jnp.issubdtype(blank.dtype, jnp.floating):
+            leaf = jnp.asarray(leaf, jnp.promote_types(jnp.result_type(leaf), blank.dtype))
         # The array may be tied to a device of the run that saved it.
         place = blank.sharding if blank.committed else None
         return _tree.fresh(jax.device_put(leaf if place else jax.device_get(leaf), place))
@@ -69,11 +79,13 @@ class _Saved:
                 )
             if isinstance(node, Histories) and (*names, "rounds") in self.leaves:
                 return _format_1.migrate_history(self.fill(keys, node.raw))
-            parts = (
-                self.fill((*keys, jax.tree_util.GetAttrKey(f)), getattr(node, f))
-                for f in node._fields
-            )
-            return type(node)(*parts)
+
+            def part(field: str) -> Tree:
+                if field == _ADDED.get(type(node)) and not self.holds((*names, field)):
+                    return getattr(node, field)
+                return self.fill((*keys, jax.tree_util.GetAttrKey(field)), getattr(node, field))
+
+            return type(node)(*map(part, node._fields))
 
         return jax.tree.map_with_path(restore, blank, is_leaf=lambda n: isinstance(n, _CHANGED))
 
@@ -84,7 +96,7 @@ def upgrade(
     """A state of today's format for `optimizer`, from one that any release saved.
 
     A state that is already current comes back with the same values. The result is sharded as
-    `optimizer.init(params)` is.
+    `optimizer.init(params)` is, and is at least as precise.
 
     Args:
         saved: The state itself, as pickle returns it, or the dicts and lists that Orbax and

@@ -120,7 +120,12 @@ def test_multi_steps_takes_the_mean_and_apply_if_finite_skips_a_bad_round(case):
 def test_a_bad_gradient_is_seen(case, bad):
     point, state = case.run(params(), case.optimizer.init(params()), range(2))
     spoiled = gradient(2) | {"b": jnp.array([bad, 0.0])}
-    assert not np.isfinite(case.step(spoiled, point, state)[0]["b"]).all()
+    before = jax.tree.map(np.array, getattr(state, "center", None))
+    point, state = case.step(spoiled, point, state)
+    if before is None:
+        assert not np.isfinite(point["b"]).all()
+    else:  # It has no gradient, but a loss that failed, and skips that round.
+        assert_close(state.center, before)
 
 
 def test_inject_hyperparams_in_a_partition_with_an_empty_group(case):
@@ -171,22 +176,53 @@ def test_flax_nnx(case):
     assert_close({"w": model.w[...], "b": model.b[...]}, case.point(-1))
 
 
-def test_extra_arguments(case):
-    assert isinstance(case.optimizer, optax.GradientTransformationExtraArgs)
-    seen = []
+WRAPPED = {"optimizer", "optimizers", "expert", "experts"}
+WRAPPERS = [
+    name
+    for name in catalog.NAMES
+    if WRAPPED & set(catalog.recipe(name)[1]) and not name.startswith("fmgd")  # Closed forms only.
+]
 
-    def listen(updates, state, params=None, **extra_args):
-        seen.append(set(extra_args))
+
+def around(name, inner):
+    return catalog.build(name, **dict.fromkeys(WRAPPED, inner))
+
+
+class Listener:
+    """An optimizer of a user's own, which is no optax class."""
+
+    def __init__(self):
+        self.seen = []
+
+    def init(self, params):
+        return ()
+
+    def update(self, updates, state, params=None, **extra_args):
+        self.seen.append(extra_args)
         return updates, state
 
-    listener = optax.GradientTransformationExtraArgs(lambda _: (), listen)
-    wraps = {"optimizer", "optimizers", "expert", "experts"} & set(catalog.recipe(case.name)[1])
-    given = {} if case.name.startswith("fmgd") else dict.fromkeys(wraps, listener)
-    optimizer = catalog.build(case.name, **given)
-    jax.eval_shape(
-        lambda p: optimizer.update(p, optimizer.init(p), p, value=1.0, anything=1), params()
-    )
-    assert seen == [{"value", "anything"}] * len(given)
+
+def heard_through(optimizer):
+    """Some of the names are those of our own functions' arguments."""
+    given = {"value": 1.0, "value_fn": optax.tree.sum, "point": "p", "gradient": "g"}
+    jax.eval_shape(lambda p: optimizer.update(p, optimizer.init(p), p, **given), params())
+    return set(given)
+
+
+def test_extra_arguments_are_taken(case):
+    assert isinstance(case.optimizer, optax.GradientTransformationExtraArgs)
+    heard_through(case.optimizer)
+
+
+@pytest.mark.parametrize("outer", WRAPPERS)
+def test_extra_arguments_reach_the_expert_through_any_two_wrappers(outer):
+    for inner in [None, *WRAPPERS]:
+        if inner == "zeroth_order, one point" or (outer, inner) == ("autotune", "projected"):
+            continue  # These are refused.
+        listener = Listener()
+        names = heard_through(around(outer, around(inner, listener) if inner else listener))
+        assert [set(seen) for seen in listener.seen] == [names], inner
+        assert listener.seen[0]["point"] == "p"
 
 
 def own_fields(node):

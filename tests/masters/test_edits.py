@@ -127,3 +127,15 @@ def test_complex_params_work_once_split(name):
     start = jnp.zeros(2, jnp.complex64)
     point = jax.lax.scan(advance, (start, optimizer.init(start)), length=500)[0][0]
     assert np.abs(point - (1 + 2j)).max() < 0.01
+
+
+@pytest.mark.parametrize("scale", [0.1, 0.5, 2.0])
+def test_a_scale_after_mgd_counts_as_one_inside_each_expert(scale):
+    rates, gradients = np.array([1e-3, 1e-2, 1e-1]), normal(0, 100, 4) + 0.3
+    chained = optax.chain(mgd_jax.mgd([optax.adam(r) for r in rates]), optax.scale(scale))
+    inside = mgd_jax.mgd([optax.adam(scale * r) for r in rates])
+    (points, state), (expected, plain) = (
+        play(o, jnp.ones(4), gradients) for o in (chained, inside)
+    )
+    assert_close(mgd_jax.weights(state), mgd_jax.weights(plain), 1e-3)
+    assert_close(points, expected, 1e-3)

@@ -10,7 +10,7 @@ from stream import DISC, GRADIENTS, hard_streams
 
 import mgd_jax
 from mgd_jax import domains, experts, problems, simulate, testing, zeroth_order
-from mgd_jax.masters import zeroth_order as module
+from mgd_jax.masters.zeroth_order import _queries
 
 DIRECTIONS = np.float32([[1, 0], [0, 1], [-0.6, 0.8], [0.8, 0.6], [0, -1], [0.6, -0.8]])
 CHECK_VALUES = {
@@ -28,7 +28,7 @@ CHECK_VALUES = {
 @pytest.mark.parametrize("points", [1, 2])
 def test_check_values(points, monkeypatch):
     directions = iter(DIRECTIONS)
-    monkeypatch.setattr(module, "_direction", lambda *_: jnp.asarray(next(directions)))
+    monkeypatch.setattr(_queries, "_direction", lambda *_: jnp.asarray(next(directions)))
     optimizer = zeroth_order(optax.sgd(0.1), 0, DISC, radius=0.25, points=points)
     point, centers = jnp.zeros(2), []
     state = optimizer.init(point)

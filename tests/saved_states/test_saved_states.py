@@ -30,7 +30,7 @@ from mgd_jax.estimators import MGDClassifier, MGDRegressor
 
 FILES = sorted(Path(__file__).parent.glob("format_*.json"))
 CLASSES, MIXTURE = FILES[0].with_name("classes.json"), FILES[0].with_name("mixture_2.pickle")
-ESTIMATORS, MIXING = (FILES[0].with_name(f"{name}_2.pickle") for name in ("estimators", "mixing"))
+ESTIMATORS, MIXING = (FILES[0].with_name(f"{name}_3.pickle") for name in ("estimators", "mixing"))
 FORMATS = [json.loads(file.read_text()) for file in FILES]
 LATEST = {name: entry for entries in FORMATS for name, entry in entries.items()}
 LINEAR = {
@@ -107,6 +107,11 @@ def test_an_earlier_format_upgrades(name, saved):
             node = node.setdefault(parent, {})
         node[last] = np.array(values, dtype)
     state = mgd_jax.upgrade(nested["1"], build(name), START)
+    if name.startswith("zeroth_order"):  # Its later queries are others, so its path is too.
+        kept = by_path((nested["0"], state))
+        for path, (_, values) in saved["carry"].items():
+            assert_close(kept[path], values, 0)
+        return
     assert_close(mgd_jax.weights(state), nested["1"]["expert_weights"], 0)
     end = run(algorithm(name)[1], (nested["0"], state), VECTORS[3:])[0]
     assert np.abs(end - np.array(saved["end"])).max() < np.abs(end - START).max() / 4
@@ -116,9 +121,8 @@ def test_released_state_classes_stay_where_a_pickle_looks_for_them():
     for name, fields in json.loads(CLASSES.read_text()).items():
         found = pkgutil.resolve_name(name)
         assert list(found._fields[: len(fields)]) == fields, name
-        # Only a mixture's own parts may grow, by fields that an earlier pickle can leave out.
-        added = set(found._fields[len(fields) :])
-        assert added <= set(found._field_defaults if ".mixing." in name else ()), name
+        # An earlier pickle must be able to leave out any field that has been added.
+        assert set(found._fields[len(fields) :]) <= set(found._field_defaults), name
 
 
 def test_a_released_mixture_goes_on():

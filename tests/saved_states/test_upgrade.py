@@ -31,7 +31,7 @@ from helpers import assert_close
 from jax.sharding import NamedSharding, PartitionSpec
 
 import mgd_jax
-from mgd_jax import upgrade
+from mgd_jax import domains, experts, problems, upgrade
 
 ARCHIVES = sorted(Path(__file__).parent.glob("checkpoints_*.zip"))
 UNCHANGED = ("mgd", "fmgd")  # Since format 1.
@@ -56,7 +56,8 @@ def stores(folder):
 
 
 def is_current(folder):
-    return folder.name == ARCHIVES[-1].stem
+    """Whether these runs have kept their rules since."""
+    return folder.name != ARCHIVES[0].stem
 
 
 def distance(first, second):
@@ -110,6 +111,39 @@ def test_an_old_state_in_update_names_upgrade(stores, name):
     run = stores["pickle"][name]
     with pytest.raises(TypeError, match=r"mgd_jax.upgrade\(saved, optimizer, params\)"):
         OPTIMIZERS[name].update(run["params"], run["state"], run["params"])
+
+
+@pytest.mark.parametrize("points", [1, 2])
+def test_zeroth_order_of_format_2_carries_on(points):
+    """The file has each state after 200 rounds on this problem, as an object and as bytes."""
+    box, file = domains.box(-2.0, 2.0), ARCHIVES[0].with_name("zeroth_order_2.pickle")
+    problem = problems.Problem(lambda x, _: jnp.sum((x - 1) ** 2), np.zeros(200), jnp.zeros(3), box)
+    optimizer = mgd_jax.zeroth_order(experts.ogd(box), 0, points=points)
+    trace, packed = pickle.loads(file.read_bytes())[points]
+    with pytest.raises(TypeError, match=r"mgd_jax.upgrade\(saved, optimizer, params\)"):
+        mgd_jax.simulate(optimizer, problem, resume=trace)
+    stored = trace.state, flax.serialization.msgpack_restore(packed)
+    states = [upgrade(saved, optimizer, problem.start) for saved in stored]
+    chex.assert_trees_all_equal(*states, strict=True)
+    later = mgd_jax.simulate(optimizer, problem, resume=trace._replace(state=states[0]))
+    assert later.losses.max() <= 2 * trace.losses[100:].max() + 1e-9
+
+
+def test_an_old_mgd_over_optax_goes_on_as_it_is(stores):
+    run = stores["pickle"]["mgd"]
+    points = train(OPTIMIZERS["mgd"], run["params"], run["state"], INPUTS[ROUNDS : ROUNDS + 4])[1]
+    assert_close(points, run["later"])
+
+
+@pytest.mark.parametrize("name", ["alone", "mgd"])
+def test_a_state_is_widened_to_its_params(stores, name):
+    saved, narrow = stores["flax"][name]["state"], start()
+    expected = upgrade(saved, OPTIMIZERS[name], narrow)
+    with jax.enable_x64():
+        params = optax.tree.cast(narrow, jnp.float64)
+        state = upgrade(saved, OPTIMIZERS[name], params)
+        chex.assert_trees_all_equal_dtypes(state, OPTIMIZERS[name].init(params))
+        assert_close(state, expected, 1e-6, 1e-6)
 
 
 def test_flax_nnx(stores):

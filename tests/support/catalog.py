@@ -90,10 +90,10 @@ def recipe(name, **overrides):
 def on_linear_losses(optimizer):
     """Gives an optimizer that learns from loss values those of ⟨gradient, ·⟩."""
 
-    def update(gradient, state, params=None, **extra_args):
-        loss = functools.partial(_tree.dot, _tree.widen(gradient))
+    def update(updates, state, params=None, **extra_args):
+        loss = functools.partial(_tree.dot, _tree.widen(updates))
         values = {"value_fn": loss, "value": None if params is None else loss(params)}
-        return optimizer.update(gradient, state, params, **extra_args | values)
+        return optimizer.update(updates, state, params, **extra_args | values)
 
     return optax.GradientTransformationExtraArgs(optimizer.init, update)
 

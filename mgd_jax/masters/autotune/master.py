@@ -138,7 +138,7 @@ def autotune(
         return TunerState(start, directions, optimizer_states, tuner.begin(weights, rows))
 
     def advance(
-        gradient: Tree, state: TunerState, point: Tree, **extra_args: object
+        gradient: Tree, state: TunerState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, TunerState]:
         require_current(state)
         structure = _tree.structure(point)

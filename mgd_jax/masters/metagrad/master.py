@@ -182,7 +182,7 @@ def _diagonal(box: Box, tuning: _Tuning) -> optax.GradientTransformationExtraArg
         return _by_leaf(begin_leaf, jnp.int32(0), first_point(box, start), box.widths(start))[1]
 
     def advance(
-        gradient: Tree, state: MetaGradState, point: Tree, **extra_args: object
+        gradient: Tree, state: MetaGradState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, MetaGradState]:
         sides = (optax.tree.add(optax.tree.zeros_like(point), s) for s in box.sides(point))
         trees = gradient, *sides, state.start, state.points, state.curvature, *state.controller

@@ -61,7 +61,7 @@ def in_blocks(rounds: Rounds, ensemble: Ensemble, longest: ArrayLike) -> Optimiz
     plain = Compiled(gather)
 
     def advance(
-        gradient: Tree, state: BlockState, point: Tree, **extra_args: object
+        gradient: Tree, state: BlockState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, BlockState]:
         step = Compiled(functools.partial(gather, **extra_args)) if extra_args else plain
         state = step(gradient, state, point)

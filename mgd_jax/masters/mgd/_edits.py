@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
@@ -10,11 +11,21 @@ from mgd_jax.masters.mgd._ensemble import Ensemble, EnsembleState
 from mgd_jax.masters.mgd.algorithm_1 import MGDState, Rounds
 
 
+def _is_scaled(last: Tree, proposed: Tree, point: Tree) -> jax.Array:
+    """Whether the way from the `last` point is a positive multiple of the step, up to rounding."""
+    step, way = jax.lax.stop_gradient((optax.tree.sub(proposed, last), optax.tree.sub(point, last)))
+    scale = _tree.ratio(_tree.dot(way, step), _tree.dot(step, step))
+    rounding = 2 * jnp.finfo(scale.dtype).eps * (1 + scale) * _tree.norm(point)
+    error = _tree.norm(optax.tree.add_scale(way, -scale, step))
+    return (scale > 0) & (error <= 1e-3 * _tree.norm(way) + rounding)
+
+
 def _follow(ensemble: Ensemble, state: MGDState, proposed: Tree, point: Tree) -> EnsembleState:
     """The experts, where the caller has edited `proposed` into `point`.
 
     They also close ranks there, or one that a clipped weight holds back would win by running ever
-    further past the bound. They do so by the edit's size, so rounding has no effect.
+    further past the bound. They do so by the edit's size, so rounding has no effect. A step that
+    was only scaled holds nobody back, since every expert's would have been scaled alike.
     """
     experts, eps = state.experts, jnp.finfo(_tree.float_dtype(point)).eps
 
@@ -23,10 +34,13 @@ def _follow(ensemble: Ensemble, state: MGDState, proposed: Tree, point: Tree) ->
 
     spread = ensemble.mean(state.expert_weights, ensemble.each_member(distance, experts, point))
 
+    is_held = True if experts.start is None else ~_is_scaled(experts.start, proposed, point)
+
     def shift(own: jax.Array, new: jax.Array, old: jax.Array, spread: jax.Array) -> jax.Array:
         edit = jnp.abs(new - old)
         # A mean distance is at most twice the mean step, so 4 undoes a blocked step's spread.
         kept = jnp.maximum(1 - _tree.ratio(4 * edit, spread, 1), 0)
+        kept = jnp.where(is_held, kept, 1)
         moved = jnp.where(edit <= 4 * eps * (jnp.abs(old) + spread), own, new + kept * (own - old))
         return jnp.where(experts.started, moved, new)
 
@@ -34,13 +48,14 @@ def _follow(ensemble: Ensemble, state: MGDState, proposed: Tree, point: Tree) ->
         assert rule.move
         return rule.move(member, jax.tree.map(shift, member.point, point, proposed, spread))
 
-    return experts._replace(members=ensemble.each_member(move, experts, point))
+    last = None if experts.start is None else point  # A pickle of format 2 has no place for it.
+    return experts._replace(members=ensemble.each_member(move, experts, point), start=last)
 
 
 def following_edits(rounds: Rounds, ensemble: Ensemble) -> Rounds:
     """Goes on from the params that are handed in. Every expert must be able to."""
 
-    def learn(gradient: Tree, state: MGDState, point: Tree, **extra_args: object) -> MGDState:
+    def learn(gradient: Tree, state: MGDState, point: Tree, /, **extra_args: object) -> MGDState:
         experts = _follow(ensemble, state, rounds.proposed(state, point), point)
         return rounds.learn(gradient, state._replace(experts=experts), point, **extra_args)
 

@@ -32,8 +32,8 @@ Member: TypeAlias = optax.OptState
 class EnsembleState(NamedTuple):
     """A state for each family, with a leading axis unless it is a lone expert.
 
-    `start` and `history` are None when no expert has a closed form. `started` is false
-    until the first gradient.
+    `start` and `history` are None when no expert has a closed form. But if the experts follow
+    edits, `start` is where the last step began. `started` is false until the first gradient.
     """
 
     members: tuple[Member, ...]
@@ -81,7 +81,7 @@ class Ensemble:
                 traits_of(family[0], member).require_any_point()
         if self.has_closed_forms:
             return EnsembleState(members, start, self.recorder.begin(start), jnp.array(False))
-        return EnsembleState(members, None, None, jnp.array(False))
+        return EnsembleState(members, start if self.follows_edits else None, None, jnp.array(False))
 
     def _step_member(
         self,
@@ -96,7 +96,7 @@ class Ensemble:
             return member._replace(point=rule.evaluate(state.start, history, member.constants))
         return rule.step(gradient, member, **extra_args)
 
-    def step(self, gradient: Tree, state: EnsembleState, **extra_args: object) -> EnsembleState:
+    def step(self, gradient: Tree, state: EnsembleState, /, **extra_args: object) -> EnsembleState:
         """Passes the gradient to every expert."""
         if state.history is not None:
             state = state._replace(history=self.recorder.extend(state.history, gradient))

@@ -56,7 +56,7 @@ def charging_moves(
     """Algorithm 1, in which a move of an expert counts against it in the next round."""
     rounds = algorithm_1(ensemble, _charging(learner, cost), prior)
 
-    def learn(gradient: Tree, old: MGDState, point: Tree, **extra_args: object) -> MGDState:
+    def learn(gradient: Tree, old: MGDState, point: Tree, /, **extra_args: object) -> MGDState:
         new = rounds.learn(gradient, old, point, **extra_args)
         moves = jnp.where(new.alive, ensemble.distances(old.experts, new.experts), 0)
         return new._replace(meta_state=new.meta_state._replace(moves=moves))

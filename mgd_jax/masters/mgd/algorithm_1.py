@@ -40,7 +40,7 @@ class Rounds(NamedTuple):
     proposed: Callable[[MGDState, Tree], Tree]
 
     def advance(
-        self, gradient: Tree, state: MGDState, point: Tree, **extra_args: object
+        self, gradient: Tree, state: MGDState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, MGDState]:
         """One round."""
         return self.play(self.learn(gradient, state, point, **extra_args), point)
@@ -53,7 +53,7 @@ def algorithm_1(ensemble: Ensemble, learner: MetaLearner, prior: AnyArray | None
         weights, alive = first_weights(prior, ensemble.size, start), jnp.ones(ensemble.size, bool)
         return MGDState(weights, alive, ensemble.begin(start), learner.init(weights))
 
-    def learn(gradient: Tree, state: MGDState, point: Tree, **extra_args: object) -> MGDState:
+    def learn(gradient: Tree, state: MGDState, point: Tree, /, **extra_args: object) -> MGDState:
         # An expert's loss is the surrogate ⟨g, ·⟩ at the point that it had offered.
         losses = ensemble.losses(gradient, state.experts, point)
         # Pass the surrogate to every expert.

@@ -176,7 +176,7 @@ def ring(
         return state._replace(experts=copies, alive=state.alive | is_new, sums=sums)
 
     def advance(
-        gradient: Tree, state: RingState, point: Tree, **extra_args: object
+        gradient: Tree, state: RingState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, RingState]:
         weights = state.expert_weights
         played = _tree.weighted_sum(weights, state.experts.point)

@@ -22,6 +22,9 @@ from mgd_jax._numerics import _draws
 from mgd_jax.domains import unconstrained
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._custom import Custom, as_convex_set
+from mgd_jax.masters.zeroth_order import _gauge, _queries
+from mgd_jax.masters.zeroth_order._gauge import Gauge
+from mgd_jax.masters.zeroth_order._queries import Corners, Sphere
 
 # Not a Python int, which `optax.inject_hyperparams` would trace.
 _TWO = np.int32(2)
@@ -30,7 +33,7 @@ _TWO = np.int32(2)
 class Query(NamedTuple):
     """How a point that is played for its loss alone differs from its optimizer's own.
 
-    `baseline` is the usual loss, or None if the loss is taken as it is.
+    `baseline` is the usual loss less the gauge's level, or None if the loss is taken as it is.
     """
 
     offset: Tree
@@ -45,23 +48,12 @@ class ZerothOrderState(NamedTuple):
     key_data: jax.Array
     rounds: jax.Array
     query: Query | None
+    gauge: Gauge | None = None  # None only in a pickle of format 2.
 
     def needs(self, inner: Need) -> Need:
         """Loss values, from which it makes the gradients for all inside it."""
         own = Need.VALUES if self.query is None else Need.VALUES | Need.OWN_VALUE
         return inner & ~Need.GRADIENT | own
-
-
-def _direction(key: jax.Array, like: Tree, domain: ConvexSet) -> Tree:
-    """A uniform unit vector in the plane of the domain, whatever the leaves' shapes."""
-    leaves = jax.tree.leaves(like)
-    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
-    flat = jax.random.normal(key, (_tree.size(like),), _tree.float_dtype(like))
-    # The zeros bring each leaf's sharding.
-    parts = zip(leaves, jnp.split(flat, ends), strict=False)
-    normal = [jnp.zeros_like(leaf) + part.reshape(leaf.shape) for leaf, part in parts]
-    direction = domain.tangent(_tree.structure(like).unflatten(normal))
-    return optax.tree.scale(_tree.ratio(1, _tree.norm(direction)), direction)
 
 
 def _domain_for(inner: optax.GradientTransformation, domain: Domain | None) -> ConvexSet:
@@ -93,19 +85,8 @@ def _check_radius(radius: LearningRate | None, domain: ConvexSet, start: Tree) -
         )
 
 
-def _radius(
-    radius: LearningRate | None, points: int, domain: ConvexSet, center: Tree, rounds: jax.Array
-) -> jax.Array:
-    """δ for the round with this index. One that does not fit in the domain is NaN."""
-    room = domain.inradius(center)
-    if radius is not None:
-        given = rate_at(radius, rounds).astype(room.dtype)
-        return jnp.where((given < room) | isinstance(domain, Custom), given, jnp.nan)
-    count, eps = rounds.astype(room.dtype) + 1, jnp.finfo(room.dtype).eps
-    # Any closer, the difference of two losses would be mostly rounding.
-    part = count**-0.25 / 2 if points == 1 else jnp.maximum(count**-0.5 / 4, 3 * eps**0.5)
-    resolved = jnp.minimum(64 * eps * _tree.norm(center), room / 2)
-    return jnp.maximum(part * jnp.where(room < jnp.inf, room, 1), resolved)
+def _count(rounds: jax.Array, like: Tree) -> jax.Array:
+    return rounds.astype(_tree.float_dtype(like)) + 1
 
 
 def _feedback(name: str, points: int, extra_args: ExtraArgs) -> Any:
@@ -117,13 +98,13 @@ def _feedback(name: str, points: int, extra_args: ExtraArgs) -> Any:
     return extra_args[name]
 
 
-def _one_number(name: str, value: ArrayLike, like: Tree) -> jax.Array:
+def _one_number(name: str, value: ArrayLike) -> ArrayLike:
     if np.shape(value) != ():
         raise ValueError(
             f"{name} gives a loss of shape {np.shape(value)}. Reduce it to one number, as with "
             ".sum()."
         )
-    return jnp.asarray(value, _tree.float_dtype(like))
+    return value
 
 
 def _with_arguments(
@@ -151,6 +132,8 @@ def zeroth_order(
     (d/δ)·f(y + δs)·s. Either is unbiased for f averaged over a ball of radius δ. The point y keeps
     δ away from the domain's edge, so that every query lies inside.
 
+    A round in which a value is not finite is skipped.
+
     `update` ignores its gradient, which may be None. It goes on from the params that it is handed
     if `optimizer` does.
 
@@ -159,10 +142,12 @@ def zeroth_order(
         key: An int or a random key.
         domain: Where the queries must lie. The default is the optimizer's own, if it is one of ours
             with no optax wrapper around it, and otherwise the whole space.
-        radius: δ, a number or a schedule. By default it shrinks from a part of the largest ball in
-            the domain, or of 1 if there is none, and a single value counts from the running mean
-            of the earlier ones.
-        points: With 2, the params are y, and `update` needs `value_fn=f`. With 1, the params are
+        radius: δ, a number or a schedule. The default is a part of the domain's size, or of 1 if
+            there is none, and in a box each side has its own. It shrinks, but with two points only
+            as far as the noise in the values allows. A lone wild value then counts as a failure,
+            and a single value counts from the running mean of the earlier ones.
+        points: With 2, `update` needs `value_fn=f`. The params are y, or at the default radius a
+            mean of the recent y while noise drowns the slopes. With 1, the params are
             the query from the second round on, and `update` needs `value=f(params)`. That is far
             noisier.
 
@@ -187,70 +172,105 @@ def zeroth_order(
 
     def begin(start: Tree) -> ZerothOrderState:
         _check_radius(radius, convex_set, start)
-        state, baseline = inner.init(start), jnp.zeros((), _tree.float_dtype(start))
+        state, gauge = inner.init(start), _gauge.begin(start, count == 2 and radius is None)
         traits_of(inner, state).require_any_point()
-        query = Query(optax.tree.zeros_like(start), baseline if radius is None else None)
+        query = Query(optax.tree.zeros_like(start), gauge.level if radius is None else None)
         key_data = jax.random.key_data(first_key)
-        return ZerothOrderState(start, state, key_data, jnp.int32(0), query if count == 1 else None)
+        return ZerothOrderState(
+            start, state, key_data, jnp.int32(0), query if count == 1 else None, gauge
+        )
+
+    def region(center: Tree, rounds: jax.Array, part: jax.Array | None = None) -> Sphere | Corners:
+        """That of the round with this index. A radius that does not fit in the domain is NaN."""
+        if radius is not None:
+            room = convex_set.inradius(center)
+            given = rate_at(radius, rounds).astype(room.dtype)
+            fits = (given < room) | isinstance(convex_set, Custom)
+            return Sphere(convex_set, jnp.where(fits, given, jnp.nan))
+        if part is None:
+            part = (_gauge.part_for_one if count == 1 else _gauge.narrowest)(_count(rounds, center))
+        return _queries.around(convex_set, center, part)
 
     def descend(
-        slope: jax.Array,
-        direction: Tree,
+        change: jax.Array,
+        offset: Tree,
+        is_usable: jax.Array,
         center: Tree,
         state: ZerothOrderState,
         extra_args: ExtraArgs,
-    ) -> tuple[ZerothOrderState, jax.Array]:
-        """The next center with its δ, and the optimizer's next state."""
-        dimension = _tree.size(center) - convex_set.sums_to_one
-        estimate = optax.tree.scale(
-            (dimension * slope).astype(_tree.float_dtype(center)), direction
-        )
-        extras = {name: value for name, value in extra_args.items() if name != "value_fn"}
-        extras |= {"grad": estimate} if "grad" in extras else {}
+    ) -> ZerothOrderState:
+        """Steps on the estimate from the loss's `change` over the `offset`, or else stays."""
+        dimension, length = _tree.size(center) - convex_set.sums_to_one, _tree.norm(offset)
+        slope = dimension * _tree.ratio(jnp.where(is_usable, change, 0), length)
+        estimate = jax.tree.map(lambda way: slope * _tree.ratio(way, length), offset)
+        extras = {**extra_args, "grad": estimate} if "grad" in extra_args else extra_args
         updates, inner_state = inner.update(estimate, state.optimizer_state, center, **extras)
-        # The projection could hide a loss that is not finite, which the caller should see.
-        center = jax.tree.map(lambda x, step: x + step + 0 * slope, center, updates)
+        old = center, state.optimizer_state
+        new = _tree.cast_like((optax.tree.add(center, updates), inner_state), old)
+        center, inner_state = optax.tree.where(is_usable, new, old)
         rounds = optax.safe_increment(state.rounds)
-        delta = _radius(radius, count, convex_set, center, rounds)
-        center = convex_set.inset(center, delta)
-        return state._replace(center=center, optimizer_state=inner_state, rounds=rounds), delta
+        center = region(center, rounds).inset(center)
+        return state._replace(center=center, optimizer_state=inner_state, rounds=rounds)
 
     def by_two(
-        _: Tree, state: ZerothOrderState, point: Tree, **extra_args: object
+        _: Tree, state: ZerothOrderState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, ZerothOrderState]:
         loss = _with_arguments(_feedback("value_fn", count, extra_args), extra_args)
         key_data, draw_key = _draws.split(state.key_data, first_key, 1)
-        direction = _direction(draw_key, point, convex_set)
-        delta = _radius(radius, count, convex_set, point, state.rounds)
-        center = convex_set.inset(point, delta)
-        queries = (optax.tree.add_scale(center, step, direction) for step in (delta, -delta))
-        ahead, behind = (_one_number("value_fn", loss(convex_set.project(x)), x) for x in queries)
-        state = descend((ahead - behind) / (2 * delta), direction, center, state, extra_args)[0]
-        return state.center, state._replace(key_data=key_data)
+        gauge, age = cast(Gauge, state.gauge), _count(state.rounds, point)
+        center = point if radius is not None else edited_center(state, point)
+        center = region(center, state.rounds).inset(center)
+        part, is_drowned = _gauge.part_for(gauge, age, _queries.farthest(convex_set, point))
+        is_probe, probe_part = _gauge.probe(state.rounds, age)
+        is_probe &= radius is None
+
+        # Only the queries keep a wide radius from the edge, so the point can still reach it.
+        wide = region(center, state.rounds, part)
+        middle, offset = wide.inset(center), wide.draw(draw_key, point)
+        reach = jnp.where(is_probe, probe_part / part, 1)
+        queries = (optax.tree.add_scale(middle, way, offset) for way in (reach, -reach))
+        values = [_one_number("value_fn", loss(convex_set.project(x))) for x in queries]
+        change = _gauge.difference(values[0], values[1], age.dtype)
+
+        is_usable = jnp.isfinite(change)
+        if radius is None:
+            change, is_usable, gauge = _gauge.judge_pair(gauge, values, change, part, is_probe)
+            measured = _gauge.record_noise(gauge, change, probe_part, age)
+            gauge = optax.tree.where(is_probe & (gauge.doubts == 0), measured, gauge)
+        state = descend(change / 2, offset, is_usable, center, state, extra_args)
+        if radius is None:
+            averaged = _gauge.average(gauge, optax.tree.sub(state.center, center), is_drowned, age)
+            gauge = optax.tree.where(is_usable, averaged, gauge)
+        state = state._replace(key_data=key_data, gauge=gauge)
+        return proposed(state, point), state
 
     def by_one(
-        _: Tree, state: ZerothOrderState, point: Tree, **extra_args: object
+        _: Tree, state: ZerothOrderState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, ZerothOrderState]:
-        offset, baseline = cast(Query, state.query)
-        value = _one_number("value", _feedback("value", count, extra_args), point)
-        excess = value if baseline is None else value - baseline
-        if baseline is not None:
-            baseline += excess / jnp.minimum(state.rounds + 1, 10)
+        (offset, baseline), gauge = cast(Query, state.query), cast(Gauge, state.gauge)
+        value = _one_number("value", _feedback("value", count, extra_args))
+        if baseline is None:
+            change = _gauge.difference(value, 0, gauge.level.dtype)
+            is_usable = jnp.isfinite(change)
+        else:
+            age = _count(state.rounds, point)
+            change, is_usable, baseline, gauge = _gauge.judge_one(gauge, value, baseline, age)
         # The first params are no query: their offset is 0, and so is the estimate.
-        delta = _tree.norm(offset)
-        direction = optax.tree.scale(_tree.ratio(1, delta), offset)
-        center = optax.tree.add(state.center, optax.tree.sub(point, proposed(state, point)))
-        state, delta = descend(_tree.ratio(excess, delta), direction, center, state, extra_args)
+        state = descend(change, offset, is_usable, edited_center(state, point), state, extra_args)
         key_data, draw_key = _draws.split(state.key_data, first_key, 1)
-        offset = optax.tree.scale(delta, _direction(draw_key, point, convex_set))
-        state = state._replace(key_data=key_data, query=Query(offset, baseline))
+        offset = region(state.center, state.rounds).draw(draw_key, point)
+        state = state._replace(key_data=key_data, query=Query(offset, baseline), gauge=gauge)
         return proposed(state, point), state
 
     def proposed(state: ZerothOrderState, point: Tree) -> Tree:
-        if state.query is None:
+        offset = cast(Gauge, state.gauge).lag if state.query is None else state.query.offset
+        if offset is None:
             return state.center
-        query = convex_set.project(optax.tree.add(state.center, state.query.offset))
-        return optax.tree.where(state.rounds == 0, state.center, query)
+        moved = convex_set.project(optax.tree.add(state.center, offset))
+        return optax.tree.where(state.rounds == 0, state.center, moved)
+
+    def edited_center(state: ZerothOrderState, point: Tree) -> Tree:
+        return optax.tree.add(state.center, optax.tree.sub(point, proposed(state, point)))
 
     advance = by_one if count == 1 else by_two
     plain = as_optimizer(begin, advance, traits, proposed=proposed, shows_nan=True)
@@ -258,6 +278,11 @@ def zeroth_order(
     def update(
         updates: Tree, state: ZerothOrderState, params: Tree = None, **extra_args: object
     ) -> tuple[Tree, ZerothOrderState]:
+        if state.gauge is None:
+            raise TypeError(
+                "state is from an earlier release of zeroth_order. Pass it through "
+                "mgd_jax.upgrade(saved, optimizer, params)."
+            )
         if params is None and updates is None:
             updates = state.center  # So that the error names the params.
         elif updates is None:

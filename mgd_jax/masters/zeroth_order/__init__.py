@@ -1,0 +1,1 @@
+"""`zeroth_order`, which runs any optimizer on loss values alone."""
