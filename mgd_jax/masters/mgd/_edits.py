@@ -11,13 +11,19 @@ from mgd_jax.masters.mgd._ensemble import Ensemble, EnsembleState
 from mgd_jax.masters.mgd.algorithm_1 import MGDState, Rounds
 
 
+def _norm(tree: Tree) -> jax.Array:
+    """The ℓ₂ norm, by way of the leaves'. XLA would copy a chain of sums into each one's kernel."""
+    return _tree.norm(jnp.array([_tree.norm(leaf) for leaf in jax.tree.leaves(tree)]))
+
+
 def _is_scaled(last: Tree, proposed: Tree, point: Tree) -> jax.Array:
     """Whether the way from the `last` point is a positive multiple of the step, up to rounding."""
-    step, way = jax.lax.stop_gradient((optax.tree.sub(proposed, last), optax.tree.sub(point, last)))
-    scale = _tree.ratio(_tree.dot(way, step), _tree.dot(step, step))
-    rounding = 2 * jnp.finfo(scale.dtype).eps * (1 + scale) * _tree.norm(point)
-    error = _tree.norm(optax.tree.add_scale(way, -scale, step))
-    return (scale > 0) & (error <= 1e-3 * _tree.norm(way) + rounding)
+    last, proposed, point = jax.lax.stop_gradient((last, proposed, point))
+    step, way = optax.tree.sub(proposed, last), optax.tree.sub(point, last)
+    scale = _tree.ratio(_norm(way), _norm(step))
+    rounding = 2 * jnp.finfo(scale.dtype).eps * (1 + scale) * _norm(point)
+    error = _norm(optax.tree.add_scale(way, -scale, step))
+    return (scale > 0) & (error <= 1e-3 * _norm(way) + rounding)
 
 
 def _follow(ensemble: Ensemble, state: MGDState, proposed: Tree, point: Tree) -> EnsembleState:
