@@ -276,17 +276,17 @@ def mean_regret(make, rounds):
 
 
 @pytest.mark.parametrize(
-    ("make", "logarithmic"),
+    ("make", "first", "logarithmic"),
     [
-        (lambda domain, _: mgd_jax.metagrad(domain), True),
-        (lambda domain, _: experts.ons(domain), True),
-        (lambda domain, rounds: experts.ogd(domain, 1 / np.sqrt(rounds)), False),
+        (lambda domain, _: mgd_jax.metagrad(domain), 1_000, True),
+        (lambda domain, _: experts.ons(domain), 3_000, True),  # Its ε lasts d times the textbook's.
+        (lambda domain, rounds: experts.ogd(domain, 1 / np.sqrt(rounds)), 1_000, False),
     ],
     ids=["metagrad", "ons", "ogd"],
 )
-def test_growth_on_a_strongly_convex_problem(make, logarithmic):
+def test_growth_on_a_strongly_convex_problem(make, first, logarithmic):
     """With each tenfold horizon, log T adds the same amount and √T adds √10 times more."""
-    short, middle, long = (mean_regret(make, rounds) for rounds in (1_000, 10_000, 100_000))
+    short, middle, long = (mean_regret(make, first * times) for times in (1, 10, 100))
     acceleration = (long - middle) / (middle - short)
     assert 0.5 < acceleration < 1.6 if logarithmic else 2.7 < acceleration < 3.7
 
