@@ -143,8 +143,9 @@ class Fingerprint:
     def __init__(self, program: Program) -> None:
         self.owners: list[object] = []
         self._calls_back = False
-        self._seen: dict[int, Hashable] = {}
+        self._seen: dict[int, tuple[object, Hashable]] = {}
         key = self._body(program.jaxpr)
+        self._seen.clear()
         self.key = None if self._calls_back else key
 
     def _body(self, jaxpr: Jaxpr) -> Hashable:
@@ -173,14 +174,23 @@ class Fingerprint:
 
     def _once(self, value: Any, read: Callable[[Any], Hashable]) -> Hashable:
         if id(value) not in self._seen:
-            self._seen[id(value)] = read(value)
-        return self._seen[id(value)]
+            self._seen[id(value)] = value, read(value)  # While it lives, its id is not reused.
+        return self._seen[id(value)][1]
 
     def _inner(self, inner: Any) -> Hashable:
         constants = getattr(inner, "consts", None) or ()
         if any(np.size(constant) > _LARGE for constant in constants):
             self.owners.append(inner)
         return self._body(getattr(inner, "jaxpr", inner)), tuple(map(self._array, constants))
+
+    def _expansion(self, operation: Any) -> Hashable:
+        """JAX 0.12 holds some operations, such as `frexp`, as objects that it expands later."""
+        try:
+            expanded = jax.make_jaxpr(lambda args: operation.expand(*args))(operation.in_avals)
+        except (TypeError, ValueError, NotImplementedError):
+            self._calls_back = True
+            return None
+        return self._inner(expanded)
 
     def _array(self, value: jax.Array) -> Hashable:
         array = np.asarray(optax.tree.unwrap_random_key_data(value))
@@ -190,6 +200,8 @@ class Fingerprint:
     def _value(self, value: Any) -> Hashable:
         if _is_jaxpr(value):
             return self._once(value, self._inner)
+        if hasattr(value, "expand") and hasattr(value, "in_avals"):
+            return self._once(value, self._expansion)
         if type(value) in (tuple, list) or (isinstance(value, tuple) and hasattr(value, "_fields")):
             return type(value), *map(self._value, value)
         if isinstance(value, float | complex):
