@@ -15,6 +15,13 @@ from network_models import ConvNet, Perceptron, Recurrent, Transformer
 
 CONTEXT = 32
 TECHNICAL = ("computers", "debian", "linux", "linuxcookie", "perl", "science")
+AFTER = {
+    "scale(0.3)": optax.scale(0.3),
+    "ema(0.98)": optax.ema(0.98),
+    "trace(0.9)": optax.trace(0.9),
+    "apply_every(3)": optax.apply_every(3),
+    "reduce_on_plateau": optax.contrib.reduce_on_plateau(0.5, 3, accumulation_size=50),
+}
 
 
 class Folders(NamedTuple):
@@ -28,6 +35,7 @@ class Habit(NamedTuple):
 
     `limit` clips the weights. All layers but the last get zero gradients between the two
     fractions of the run in `frozen`. `spike` is one batch with inputs × 100 and wrong labels.
+    `after` names what is chained after the optimizer.
     """
 
     weight_decay: float = 0.01
@@ -35,6 +43,7 @@ class Habit(NamedTuple):
     limit: float | None = None
     frozen: tuple[float, float] | None = None
     spike: bool = False
+    after: str | None = None
 
 
 class Workload(NamedTuple):
@@ -65,8 +74,14 @@ HELD_OUT = [
     Workload("fine-tuned perceptron", _TOPS.model, "images", 64, 300, _TOPS),
     Workload("LoRA", Transformer(64, 2, rank=4), "technical", 8, 600, _PROSE),
 ]
+LARGEST = Workload("transformer, 3.2M", Transformer(256, 4), "text", 8, 1000)
+_SMALL = Perceptron((64, 64, 10)), "images", 64, 3000
+CHAINS = [
+    Workload(name, *_SMALL, habit=Habit(after=name, decays=name != "reduce_on_plateau"))
+    for name in AFTER
+]
 HABITS = [
-    Workload(name, Perceptron((64, 64, 10)), "images", 64, 3000, habit=habit)
+    Workload(name, *_SMALL, habit=habit)
     for name, habit in {
         "decay 0.1, constant rate": Habit(weight_decay=0.1, decays=False),
         "decay 1": Habit(weight_decay=1.0),
@@ -131,9 +146,10 @@ def pretrained(workload, folders):
 
 
 def train(workload, optimizer, seed, data, loaded, evaluated=lambda state, params: params):
-    """The final validation loss, params and optimizer state."""
+    """The final validation loss, and the params."""
     (inputs, targets), validation = data
     habit = workload.habit
+    optimizer = optax.chain(optimizer, AFTER.get(habit.after, optax.identity()))
     init_key, batch_key = jax.random.split(jax.random.key(seed))
     first = workload.model.init(init_key, inputs[:1])["params"]
     first = traverse_util.flatten_dict(first, sep="/") | loaded
@@ -154,12 +170,12 @@ def train(workload, optimizer, seed, data, loaded, evaluated=lambda state, param
         if habit.spike:
             wild = index == workload.steps // 3
             batch, labels = batch * jnp.where(wild, 100, 1), (labels + wild) % 10
-        gradient = jax.grad(loss)(params, batch, labels)
+        value, gradient = jax.value_and_grad(loss)(params, batch, labels)
         if habit.frozen:
             head, progress = max(gradient).split("/")[0], index / workload.steps
             moves = (progress < habit.frozen[0]) | (progress >= habit.frozen[1])
             gradient = {k: g if k.startswith(head) else g * moves for k, g in gradient.items()}
-        updates, state = optimizer.update(gradient, state, params)
+        updates, state = optimizer.update(gradient, state, params, value=value)
         params = optax.apply_updates(params, updates)
         if habit.limit:
             params = jax.tree.map(lambda leaf: leaf.clip(-habit.limit, habit.limit), params)
@@ -167,4 +183,4 @@ def train(workload, optimizer, seed, data, loaded, evaluated=lambda state, param
 
     carry = start, optimizer.init(start)
     (params, state), _ = jax.lax.scan(step, carry, jnp.arange(workload.steps))
-    return loss(evaluated(state, params), *validation), params, state
+    return loss(evaluated(state[0], params), *validation), params

@@ -6,6 +6,7 @@ A score is the final validation loss ÷ that of AdamW at its best rate, both as 
 import argparse
 import functools
 import hashlib
+import itertools
 import json
 import multiprocessing
 import os
@@ -17,9 +18,10 @@ import network_tasks
 import numpy as np
 import optax
 from measure import versions
-from network_tasks import DEVELOPMENT, HABITS, HELD_OUT, Folders
+from network_tasks import CHAINS, DEVELOPMENT, HABITS, HELD_OUT, LARGEST, Folders
 from optax import contrib
 from tqdm import tqdm
+from training_kinds import KINDS, Kind
 
 import mgd_jax
 
@@ -29,7 +31,9 @@ BASES = {
     "Lion": lambda rate, decay: optax.lion(rate, weight_decay=decay),
 }
 FIRST_GUESS = {"AdamW": 1, "Muon": 2, "Lion": -2}  # Rates are 3e-3 times a power of 2.
+MAIN = ["AdamW", "autotune AdamW", "mechanize", "prodigy"]
 PEERS = ["mechanize", "prodigy", "schedule-free", "AdamW 3e-3"]
+NOISY_SEEDS = 8
 SMALL_PAIR = [DEVELOPMENT[0], DEVELOPMENT[2]]
 OTHER_BASES = {
     base: [base, f"autotune {base}", f"autotune {base} one rate"] for base in ("Muon", "Lion")
@@ -39,8 +43,10 @@ OTHER_BASES = {
 def runner(workload, contender, folders):
     """A compiled function from a seed and a rate, which only a base uses, to the final loss."""
     shape, decay = network_tasks.schedule(workload), workload.habit.weight_decay
-    data = network_tasks.load(workload.data, folders)
-    loaded = network_tasks.pretrained(workload.pretraining, folders)
+    data = loaded = None
+    if not isinstance(workload, Kind):
+        data = network_tasks.load(workload.data, folders)
+        loaded = network_tasks.pretrained(workload.pretraining, folders)
 
     @jax.jit
     def run(data, loaded, seed, rate):
@@ -58,6 +64,8 @@ def runner(workload, contender, folders):
         else:
             base = BASES[contender.split()[1]](shape, decay)
             optimizer = mgd_jax.autotune(base, per_leaf=not contender.endswith("one rate"))
+        if isinstance(workload, Kind):
+            return workload.train(optimizer, jax.random.key(seed), workload.steps)
         return network_tasks.train(workload, optimizer, seed, data, loaded, **evaluation)[0]
 
     return functools.partial(run, data, loaded)
@@ -85,7 +93,8 @@ def cache_path(workload, contender, folders, seeds):
 def measure(job):
     """One contender's loss for each seed, and for a base also its best rate and its grid."""
     workload, contender, folders, seeds = job
-    path = cache_path(*job)
+    seeds = max(seeds, NOISY_SEEDS) if isinstance(workload, Kind) else seeds
+    path = cache_path(workload, contender, folders, seeds)
     if not path.exists():
         run = runner(workload, contender, folders)
 
@@ -111,7 +120,7 @@ def take_a_core(cores):
 
 
 def measure_all(pairs, folders, seeds, processes):
-    for pretraining in {workload.pretraining for workload, _ in pairs}:
+    for pretraining in {workload.pretraining for workload, _ in pairs if workload not in KINDS}:
         network_tasks.pretrained(pretraining, folders)
     context = multiprocessing.get_context("spawn")
     cores = context.Queue()
@@ -133,40 +142,68 @@ def header(*titles):
     row(*["---"] * len(titles))
 
 
-def report(results):
-    def scores(workload, contenders):
-        tuned = results[workload, "AdamW"]
-        losses = [
-            tuned["untuned"] if name == "AdamW 3e-3" else results[workload, name]["losses"]
-            for name in contenders
-        ]
-        return np.nan_to_num(np.mean(losses, axis=1), nan=np.inf) / np.mean(tuned["losses"])
+def scores(results, workload, contenders):
+    tuned = results[workload, "AdamW"]
+    losses = [
+        tuned["untuned"] if name == "AdamW 3e-3" else results[workload, name]["losses"]
+        for name in contenders
+    ]
+    return np.nan_to_num(np.mean(losses, axis=1), nan=np.inf) / np.mean(tuned["losses"])
 
-    def rows(workloads, contenders):
-        for workload in workloads:
-            tuned = results[workload, "AdamW"]
-            best = f"{tuned['rate']:.2g}", f"{np.mean(tuned['losses']):.3g}"
-            row(workload.name, *best, *scores(workload, contenders))
 
+def best_of(tuned):
+    return f"{tuned['rate']:.2g}", f"{np.mean(tuned['losses']):.3g}"
+
+
+def ten_networks(results):
     def summarize(title, workloads, summary=lambda table: np.exp(np.log(table).mean(axis=0))):
-        row(f"**{title}**", "", "", *summary(np.array([scores(w, columns) for w in workloads])))
+        table = np.array([scores(results, workload, columns) for workload in workloads])
+        row(f"**{title}**", "", "", *summary(table))
 
     columns = ["autotune AdamW", *PEERS]
     header("workload", "best rate", "its loss", "autotune", *PEERS)
     for half, workloads in {"development": DEVELOPMENT, "held out": HELD_OUT}.items():
-        rows(workloads, columns)
+        for workload in workloads:
+            tuned = results[workload, "AdamW"]
+            row(workload.name, *best_of(tuned), *scores(results, workload, columns))
         summarize(f"{half}: geometric mean", workloads)
     summarize("both: geometric mean", DEVELOPMENT + HELD_OUT)
     summarize("worst", DEVELOPMENT + HELD_OUT, lambda table: table.max(axis=0))
 
-    header("habit", "best rate", "its loss", "autotune", "mechanize", "prodigy")
-    rows(HABITS, columns[:3])
 
+def compare(results, title, workloads):
+    """Each contender's score, and for a noisy workload its worst seed ÷ tuned AdamW's median."""
+    header(title, "best rate", "its loss", "autotune", "mechanize", "prodigy")
+    for workload in workloads:
+        tuned = results[workload, "AdamW"]
+        cells = list(map("{:.3f}".format, scores(results, workload, MAIN[1:])))
+        if isinstance(workload, Kind):
+            for index, name in enumerate(MAIN[1:]):
+                worst = np.max(results[workload, name]["losses"]) / np.median(tuned["losses"])
+                cells[index] += f"; {worst:.2f}"
+        row(workload.name, *best_of(tuned), *cells)
+
+
+def other_bases(results):
     header("workload", "base", "its best rate", "at that rate", "autotune", "per_leaf=False")
     for workload in SMALL_PAIR:
         for base, contenders in OTHER_BASES.items():
             rate = f"{results[workload, base]['rate']:.2g}"
-            row(workload.name, base, rate, *scores(workload, contenders))
+            row(workload.name, base, rate, *scores(results, workload, contenders))
+
+
+def comparison(title, workloads):
+    return workloads, MAIN, functools.partial(compare, title=title, workloads=workloads)
+
+
+SECTIONS = {  # The workloads of each table, its contenders, and what prints it.
+    "networks": (DEVELOPMENT + HELD_OUT, [*MAIN, "schedule-free"], ten_networks),
+    "largest": comparison("workload", [LARGEST]),
+    "habits": comparison("habit", HABITS),
+    "chains": comparison("chained after it", CHAINS),
+    "kinds": comparison("training", KINDS),
+    "bases": (SMALL_PAIR, ["AdamW", *itertools.chain(*OTHER_BASES.values())], other_bases),
+}
 
 
 def main():
@@ -174,20 +211,19 @@ def main():
     parser.add_argument("images", type=Path, help="the folder of Fashion-MNIST's four .gz files")
     parser.add_argument("text", type=Path, help="the folder of the fortunes package's texts")
     parser.add_argument("--cache", type=Path, default=Path("build/networks"))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
 
-    main_columns = ["AdamW", "autotune AdamW", "mechanize", "prodigy"]
-    pairs = [(w, name) for name in main_columns for w in DEVELOPMENT + HELD_OUT + HABITS]
-    pairs += [(w, "schedule-free") for w in DEVELOPMENT + HELD_OUT]
-    others = [name for contenders in OTHER_BASES.values() for name in contenders]
-    pairs += [(w, name) for name in others for w in SMALL_PAIR]
+    sections = [SECTIONS[name] for name in options.only]
+    pairs = {pair: None for section in sections for pair in itertools.product(*section[:2])}
     folders = Folders(options.images, options.text, options.cache)
     results = measure_all(pairs, folders, options.seeds, options.processes)
     print(versions())
-    report(results)
+    for *_, report in sections:
+        report(results)
 
 
 if __name__ == "__main__":
