@@ -57,6 +57,12 @@ class Workload(NamedTuple):
     pretraining: "Workload | None" = None
     habit: Habit = Habit()
 
+    def inputs(self, folders):
+        return load(self.data, folders), pretrained(self.pretraining, folders)
+
+    def final_loss(self, optimizer, seed, inputs, **evaluation):
+        return train(self, optimizer, seed, *inputs, **evaluation)[0]
+
 
 _TOPS = Workload("five classes", Perceptron((128, 128, 10)), "five classes", 128, 1500)
 _PROSE = Workload("prose", Transformer(64, 2), "prose", 16, 2000)

@@ -5,131 +5,50 @@ A score is the final validation loss ÷ that of AdamW at its best rate, both as 
 
 import argparse
 import functools
-import hashlib
-import itertools
-import json
-import multiprocessing
-import os
-import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
-import network_tasks
 import numpy as np
-import optax
-from measure import versions
+from measure import seconds, versions
+from network_runs import build, measure_all
 from network_tasks import CHAINS, DEVELOPMENT, HABITS, HELD_OUT, LARGEST, Folders
-from optax import contrib
-from tqdm import tqdm
-from training_kinds import KINDS, Kind
+from training_kinds import KINDS
 
-import mgd_jax
+TEN = DEVELOPMENT + HELD_OUT
+MAIN = ["autotune AdamW", "mechanize", "prodigy"]
+RECIPES = ["autotune AdamW", "Muon", "autotune Muon", "autotune AdamW Muon"]
+LION = ["Lion", "autotune Lion", "autotune Lion one rate"]
 
-BASES = {
-    "AdamW": lambda rate, decay: optax.adamw(rate, weight_decay=decay),
-    "Muon": lambda rate, decay: contrib.muon(rate, weight_decay=decay, adam_weight_decay=decay),
-    "Lion": lambda rate, decay: optax.lion(rate, weight_decay=decay),
+
+class Table(NamedTuple):
+    """Workloads in named groups, each of which gets a geometric mean, and their contenders."""
+
+    groups: dict
+    contenders: list
+    seeds: int = 3
+    noisy: bool = False
+
+    @property
+    def workloads(self):
+        return [workload for group in self.groups.values() for workload in group]
+
+    @property
+    def runs(self):
+        names = ["AdamW", *(name for name in self.contenders if name != "AdamW 3e-3")]
+        return [(workload, name, self.seeds) for workload in self.workloads for name in names]
+
+
+HALVES = {"development": DEVELOPMENT, "held out": HELD_OUT}
+TABLES = {
+    "networks": Table(HALVES, [*MAIN, "schedule-free", "AdamW 3e-3"]),
+    "largest": Table({"": [LARGEST]}, MAIN, seeds=1),
+    "habits": Table({"": HABITS}, MAIN),
+    "chains": Table({"": CHAINS}, MAIN),
+    "kinds": Table({"": KINDS}, MAIN, seeds=16, noisy=True),
+    "recipes": Table(HALVES, RECIPES, seeds=1),
+    "lion": Table({"": [DEVELOPMENT[0], DEVELOPMENT[2]]}, LION, seeds=1),
 }
-FIRST_GUESS = {"AdamW": 1, "Muon": 2, "Lion": -2}  # Rates are 3e-3 times a power of 2.
-MAIN = ["AdamW", "autotune AdamW", "mechanize", "prodigy"]
-PEERS = ["mechanize", "prodigy", "schedule-free", "AdamW 3e-3"]
-NOISY_SEEDS = 8
-SMALL_PAIR = [DEVELOPMENT[0], DEVELOPMENT[2]]
-OTHER_BASES = {
-    base: [base, f"autotune {base}", f"autotune {base} one rate"] for base in ("Muon", "Lion")
-}
-
-
-def runner(workload, contender, folders):
-    """A compiled function from a seed and a rate, which only a base uses, to the final loss."""
-    shape, decay = network_tasks.schedule(workload), workload.habit.weight_decay
-    data = loaded = None
-    if not isinstance(workload, Kind):
-        data = network_tasks.load(workload.data, folders)
-        loaded = network_tasks.pretrained(workload.pretraining, folders)
-
-    @jax.jit
-    def run(data, loaded, seed, rate):
-        evaluation = {}
-        if contender in BASES:
-            optimizer = BASES[contender](lambda step: rate * shape(step), decay)
-        elif contender == "mechanize":
-            optimizer = contrib.mechanize(BASES["AdamW"](shape, decay))
-        elif contender == "prodigy":
-            optimizer = contrib.prodigy(shape, weight_decay=decay, safeguard_warmup=True)
-        elif contender == "schedule-free":
-            warmup = workload.steps // 20
-            optimizer = contrib.schedule_free_adamw(warmup_steps=warmup, weight_decay=decay)
-            evaluation = {"evaluated": contrib.schedule_free_eval_params}
-        else:
-            base = BASES[contender.split()[1]](shape, decay)
-            optimizer = mgd_jax.autotune(base, per_leaf=not contender.endswith("one rate"))
-        if isinstance(workload, Kind):
-            return workload.train(optimizer, jax.random.key(seed), workload.steps)
-        return network_tasks.train(workload, optimizer, seed, data, loaded, **evaluation)[0]
-
-    return functools.partial(run, data, loaded)
-
-
-def tune(losses_at, first):
-    """The losses on a grid of powers, widened until the best is inside it."""
-    grid = {first: losses_at(first)}
-    while True:
-        best = min(grid, key=lambda power: np.nan_to_num(np.mean(grid[power]), nan=np.inf))
-        wanted = {best - 1, best + 1} - set(grid)
-        if not wanted:
-            return grid, best
-        grid |= {power: losses_at(power) for power in wanted}
-
-
-def cache_path(workload, contender, folders, seeds):
-    """A result is kept for as long as what it came from is unchanged."""
-    sources = sorted(Path(mgd_jax.__file__).parent.rglob("*.py"))
-    library = [path.read_text() for path in sources] if "autotune" in contender else []
-    digest = hashlib.sha256(repr((workload, seeds, library, versions())).encode()).hexdigest()
-    return folders.cache / f"{workload.name}, {contender}, {digest[:12]}.json"
-
-
-def measure(job):
-    """One contender's loss for each seed, and for a base also its best rate and its grid."""
-    workload, contender, folders, seeds = job
-    seeds = max(seeds, NOISY_SEEDS) if isinstance(workload, Kind) else seeds
-    path = cache_path(workload, contender, folders, seeds)
-    if not path.exists():
-        run = runner(workload, contender, folders)
-
-        def losses_at(power):
-            return [float(run(seed, 3e-3 * 2.0**power)) for seed in range(seeds)]
-
-        if contender in BASES:
-            grid, best = tune(losses_at, FIRST_GUESS[contender])
-            result = {"losses": grid[best], "rate": 3e-3 * 2.0**best, "grid": grid}
-            if contender == "AdamW":
-                result["untuned"] = grid.get(0) or losses_at(0)
-        else:
-            result = {"losses": losses_at(0)}
-        path.write_text(json.dumps(result))
-        jax.clear_caches()
-    return json.loads(path.read_text())
-
-
-def take_a_core(cores):
-    """Small runs go faster on a core each than on shared ones."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {cores.get()})
-
-
-def measure_all(pairs, folders, seeds, processes):
-    for pretraining in {workload.pretraining for workload, _ in pairs if workload not in KINDS}:
-        network_tasks.pretrained(pretraining, folders)
-    context = multiprocessing.get_context("spawn")
-    cores = context.Queue()
-    allowed = sorted(getattr(os, "sched_getaffinity", lambda _: [0])(0))
-    for index in range(processes):
-        cores.put(allowed[index % len(allowed)])
-    with context.Pool(processes, take_a_core, (cores,)) as pool:
-        jobs = pool.imap(measure, [(*pair, folders, seeds) for pair in pairs])
-        return dict(zip(pairs, tqdm(jobs, total=len(pairs), file=sys.stderr), strict=True))
 
 
 def row(*cells):
@@ -142,68 +61,48 @@ def header(*titles):
     row(*["---"] * len(titles))
 
 
-def scores(results, workload, contenders):
-    tuned = results[workload, "AdamW"]
-    losses = [
-        tuned["untuned"] if name == "AdamW 3e-3" else results[workload, name]["losses"]
-        for name in contenders
+def losses(results, table, workload):
+    """Tuned AdamW's result, and a row of each contender's losses."""
+    tuned = results[workload, "AdamW", table.seeds]
+    rows = [
+        tuned["untuned"] if name == "AdamW 3e-3" else results[workload, name, table.seeds]["losses"]
+        for name in table.contenders
     ]
-    return np.nan_to_num(np.mean(losses, axis=1), nan=np.inf) / np.mean(tuned["losses"])
+    return tuned, np.nan_to_num(rows, nan=np.inf)
 
 
-def best_of(tuned):
-    return f"{tuned['rate']:.2g}", f"{np.mean(tuned['losses']):.3g}"
-
-
-def ten_networks(results):
-    def summarize(title, workloads, summary=lambda table: np.exp(np.log(table).mean(axis=0))):
-        table = np.array([scores(results, workload, columns) for workload in workloads])
-        row(f"**{title}**", "", "", *summary(table))
-
-    columns = ["autotune AdamW", *PEERS]
-    header("workload", "best rate", "its loss", "autotune", *PEERS)
-    for half, workloads in {"development": DEVELOPMENT, "held out": HELD_OUT}.items():
+def report(results, title, table):
+    """In a noisy table, each score is followed by the worst seed ÷ tuned AdamW's median."""
+    header(title, "best rate", "its loss", *table.contenders)
+    scores = {}
+    for group, workloads in table.groups.items():
         for workload in workloads:
-            tuned = results[workload, "AdamW"]
-            row(workload.name, *best_of(tuned), *scores(results, workload, columns))
-        summarize(f"{half}: geometric mean", workloads)
-    summarize("both: geometric mean", DEVELOPMENT + HELD_OUT)
-    summarize("worst", DEVELOPMENT + HELD_OUT, lambda table: table.max(axis=0))
+            tuned, rows = losses(results, table, workload)
+            cells = scores[workload] = rows.mean(axis=1) / np.mean(tuned["losses"])
+            if table.noisy:
+                worst = rows.max(axis=1) / np.median(tuned["losses"])
+                cells = map("{:.2f}; {:.1f}".format, cells, worst)
+            row(workload.name, f"{tuned['rate']:.2g}", f"{np.mean(tuned['losses']):.3g}", *cells)
+        if group:
+            logs = np.log([scores[workload] for workload in workloads])
+            row(f"**{group}: geometric mean**", "", "", *np.exp(logs.mean(axis=0)))
+    if len(table.groups) > 1:
+        everything = np.array(list(scores.values()))
+        row("**both: geometric mean**", "", "", *np.exp(np.log(everything).mean(axis=0)))
+        row("**worst**", "", "", *everything.max(axis=0))
 
 
-def compare(results, title, workloads):
-    """Each contender's score, and for a noisy workload its worst seed ÷ tuned AdamW's median."""
-    header(title, "best rate", "its loss", "autotune", "mechanize", "prodigy")
-    for workload in workloads:
-        tuned = results[workload, "AdamW"]
-        cells = list(map("{:.3f}".format, scores(results, workload, MAIN[1:])))
-        if isinstance(workload, Kind):
-            for index, name in enumerate(MAIN[1:]):
-                worst = np.max(results[workload, name]["losses"]) / np.median(tuned["losses"])
-                cells[index] += f"; {worst:.2f}"
-        row(workload.name, *best_of(tuned), *cells)
-
-
-def other_bases(results):
-    header("workload", "base", "its best rate", "at that rate", "autotune", "per_leaf=False")
-    for workload in SMALL_PAIR:
-        for base, contenders in OTHER_BASES.items():
-            rate = f"{results[workload, base]['rate']:.2g}"
-            row(workload.name, base, rate, *scores(results, workload, contenders))
-
-
-def comparison(title, workloads):
-    return workloads, MAIN, functools.partial(compare, title=title, workloads=workloads)
-
-
-SECTIONS = {  # The workloads of each table, its contenders, and what prints it.
-    "networks": (DEVELOPMENT + HELD_OUT, [*MAIN, "schedule-free"], ten_networks),
-    "largest": comparison("workload", [LARGEST]),
-    "habits": comparison("habit", HABITS),
-    "chains": comparison("chained after it", CHAINS),
-    "kinds": comparison("training", KINDS),
-    "bases": (SMALL_PAIR, ["AdamW", *itertools.chain(*OTHER_BASES.values())], other_bases),
-}
+def step_times(folders):
+    """The time of a whole training step, gradient included, ÷ AdamW's."""
+    header("time of a step", *RECIPES)
+    for workload in (DEVELOPMENT[0], DEVELOPMENT[1], DEVELOPMENT[3]):
+        short, inputs = workload._replace(steps=200), workload.inputs(folders)
+        runs = {
+            name: jax.jit(functools.partial(short.final_loss, build(name, short, 3e-3)))
+            for name in ["AdamW", *RECIPES]
+        }
+        times = seconds({name: functools.partial(run, 0, inputs) for name, run in runs.items()}, 3)
+        row(workload.name, *(f"{times[name] / times['AdamW']:.2f}" for name in RECIPES))
 
 
 def main():
@@ -211,19 +110,18 @@ def main():
     parser.add_argument("images", type=Path, help="the folder of Fashion-MNIST's four .gz files")
     parser.add_argument("text", type=Path, help="the folder of the fortunes package's texts")
     parser.add_argument("--cache", type=Path, default=Path("build/networks"))
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--only", nargs="+", choices=[*TABLES, "times"], default=[*TABLES, "times"])
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
 
-    sections = [SECTIONS[name] for name in options.only]
-    pairs = {pair: None for section in sections for pair in itertools.product(*section[:2])}
     folders = Folders(options.images, options.text, options.cache)
-    results = measure_all(pairs, folders, options.seeds, options.processes)
     print(versions())
-    for *_, report in sections:
-        report(results)
+    for title, table in TABLES.items():
+        if title in options.only:
+            report(measure_all(table.runs, folders, options.processes), title, table)
+    if "times" in options.only:
+        step_times(folders)
 
 
 if __name__ == "__main__":

@@ -350,7 +350,7 @@ def autotune():
         "adam": adam,
     }
     times = seconds({name: stepper(optimizer) for name, optimizer in optimizers.items()}, 15)
-    report("autotune ÷ mechanize", times["ours"] / times["mechanize"], "≤ 1.1")
+    report("autotune ÷ mechanize", times["ours"] / times["mechanize"], "≤ 1")
     report("autotune ÷ Adam alone", times["ours"] / times["adam"])
 
     # Leaves of many shapes, so that the compiler cannot share their kernels.

@@ -184,6 +184,12 @@ class Kind:
     steps: int
     habit: Habit = DECAYING
 
+    def inputs(self, folders):
+        return None
+
+    def final_loss(self, optimizer, seed, inputs):
+        return self.train(optimizer, jax.random.key(seed), self.steps)
+
 
 KINDS = [
     Kind("TD learning", temporal_differences, 3000),
