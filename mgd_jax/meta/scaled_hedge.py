@@ -21,7 +21,7 @@ class ScaledHedgeState(NamedTuple):
 
 
 def scaled_hedge() -> MetaLearner:
-    """The default meta-learner of `autotune`, for losses whose sizes span decades.
+    """For losses whose sizes span decades. It is the default of `autotune(exact=True)`.
 
     p ← p·exp(r/√V), normalized, where r = ⟨p, ℓ⟩ − ℓ and V adds up each expert's r². If −r is
     over four times the √V before it, the weight is also divided by −r/(4√V).

@@ -1,4 +1,4 @@
-"""The layouts that format 1 had and today's has not, and their migrations."""
+"""The layouts that format 1 had and format 2 has not, and their migrations to format 2."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import MetaState
 from mgd_jax.experts._history import Histories, History
-from mgd_jax.masters.autotune._state import TunerState, Tuning
+from mgd_jax.saved_states._format_2 import TunerState, Tuning
 
 
 class AutotuneState(NamedTuple):
@@ -45,8 +45,8 @@ def migrate_autotune(old: AutotuneState, blank: TunerState) -> TunerState:
     for rate, direction in zip(old.mixed_rates, old.directions, strict=True):
         point = optax.tree.where(rate == 0, point, optax.tree.add_scale(point, rate, direction))
 
-    # Format 1 counted no rounds and kept no slopes. With too few rounds the anchor would race
-    # after the point, and with many the first slope would pass for an outlier.
+    # Format 1 counted no rounds. With too few the params would jump, and with too many the rate
+    # would hardly move again.
     moved = jnp.any(jnp.stack([_tree.max_norm(delta) != 0 for delta in old.directions]))
     zeros = jnp.zeros_like(old.divisors)
     row = Tuning(
@@ -57,7 +57,7 @@ def migrate_autotune(old: AutotuneState, blank: TunerState) -> TunerState:
         largest_steps=zeros,
         largest_slopes=zeros,
         mean_slopes=zeros,
-        rounds=jnp.where(moved, 25, 0),
+        rounds=jnp.where(moved, 100, 0),
         meta_state=old.meta_state,
     )
     tuning = jax.tree.map(

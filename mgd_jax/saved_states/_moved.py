@@ -16,8 +16,8 @@ FORMER_HOMES = {
     },
     "masters._autotune_state": {
         "AutotuneState": "saved_states._format_1",
-        "TunerState": "masters.autotune._state",
-        "Tuning": "masters.autotune._state",
+        "TunerState": "saved_states._format_2",
+        "Tuning": "saved_states._format_2",
     },
     "masters._blocks": {"BlockState": "masters.mgd._blocks"},
     "masters._ensemble": {

@@ -10,17 +10,17 @@ from mgd_jax._core import _tree
 from mgd_jax._core._optimizer import as_transformation
 from mgd_jax._core._tree import Tree
 from mgd_jax.experts._history import Histories
-from mgd_jax.masters.autotune._state import TunerState
+from mgd_jax.masters.autotune._state import AnchorState
 from mgd_jax.masters.mgd._ensemble import EnsembleState
 from mgd_jax.masters.zeroth_order.master import ZerothOrderState
-from mgd_jax.saved_states import _format_1
+from mgd_jax.saved_states import _format_1, _format_2
 
 Path = tuple[str, ...]
 
 # The field that format 3 added to each class. Without a saved value, it starts afresh.
 _ADDED = {EnsembleState: "start", ZerothOrderState: "gauge"}
 # The parts that an earlier format had in another layout.
-_CHANGED = TunerState, Histories, EnsembleState, ZerothOrderState
+_CHANGED = AnchorState, Histories, EnsembleState, ZerothOrderState
 
 
 def _path(keys: KeyPath) -> Path:
@@ -44,8 +44,9 @@ class _Saved:
     def __init__(self, saved: optax.OptState) -> None:
         self.leaves = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(saved)}
 
-    def holds(self, prefix: Path) -> bool:
-        return any(path[: len(prefix)] == prefix for path in self.leaves)
+    def shapes(self, prefix: Path) -> dict[Path, tuple[int, ...]]:
+        size = len(prefix)
+        return {p[size:]: np.shape(leaf) for p, leaf in self.leaves.items() if p[:size] == prefix}
 
     def take(self, keys: KeyPath, blank: jax.Array) -> jax.Array:
         path = _path(keys)
@@ -65,6 +66,11 @@ class _Saved:
         place = blank.sharding if blank.committed else None
         return _tree.fresh(jax.device_put(leaf if place else jax.device_get(leaf), place))
 
+    def replace(self, prefix: Path, blank: Tree) -> Tree:
+        for rest in self.shapes(prefix):
+            del self.leaves[(*prefix, *rest)]
+        return blank
+
     def fill(self, prefix: KeyPath, blank: Tree) -> Tree:
         """The saved values, in the structure of `blank`."""
 
@@ -73,16 +79,23 @@ class _Saved:
             if not isinstance(node, _CHANGED):
                 return self.take(keys, node)
             names = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
-            if isinstance(node, TunerState) and (*names, "mixed_rates") in self.leaves:
-                return _format_1.migrate_autotune(
-                    self.fill(keys, _format_1.autotune_layout(node)), node
-                )
+            if isinstance(node, AnchorState) and (*names, "mixed_rates") in self.leaves:
+                second = _format_2.autotune_layout(node)
+                first = self.fill(keys, _format_1.autotune_layout(second))
+                return _format_2.migrate_autotune(_format_1.migrate_autotune(first, second), node)
+            if isinstance(node, AnchorState) and self.shapes((*names, "tuning", "mean_slopes")):
+                second = self.fill(keys, _format_2.autotune_layout(node))
+                return _format_2.migrate_autotune(second, node)
             if isinstance(node, Histories) and (*names, "rounds") in self.leaves:
                 return _format_1.migrate_history(self.fill(keys, node.raw))
 
             def part(field: str) -> Tree:
-                if field == _ADDED.get(type(node)) and not self.holds((*names, field)):
+                if field == _ADDED.get(type(node)) and not self.shapes((*names, field)):
                     return getattr(node, field)
+                if field == "digits" and self.shapes((*names, field)) != _Saved(node[-1]).shapes(
+                    ()
+                ):
+                    return self.replace((*names, field), node[-1])  # The params' dtype has changed.
                 return self.fill((*keys, jax.tree_util.GetAttrKey(field)), getattr(node, field))
 
             return type(node)(*map(part, node._fields))

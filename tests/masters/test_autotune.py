@@ -50,10 +50,110 @@ def test_the_defaults_are_the_documented_ones():
     assert_close(run(autotune(optax.adam(1.0), exact=True)).records, run(plain).records, 1e-4)
 
 
-def test_the_state_is_the_bases_and_two_copies_of_the_params():
-    params, base = jnp.zeros(10_000), optax.adam(1.0)
+@pytest.mark.parametrize(("dtype", "copies"), [(jnp.float32, 1), (jnp.bfloat16, 2)])
+def test_the_state_is_the_bases_and_one_copy_of_the_params(dtype, copies):
+    params, base = [jnp.zeros(10_000, dtype), jnp.zeros(1000)], optax.adam(1.0)
     own, theirs = state_size(autotune(base), params), state_size(base, params)
-    assert 0 < own - theirs - 2 * params.size < 10 * 25
+    assert 0 < own - theirs - copies * 10_000 - 1000 < 10 * 25
+
+
+def by_the_manual(base, start, gradient_at, rounds, edit):
+    """The points of the rule as the manual gives it, for leaves that are never at rest."""
+
+    def rms(vector):
+        return np.sqrt(np.mean(vector**2))
+
+    def average(old, new, share):
+        return np.where(old == 0, new, old + share * (new - old))
+
+    def tamed(old, new, most):
+        return np.where(old == 0, new, np.minimum(new, most * old))
+
+    points, anchors, state, path = start, start, base.init(start), []
+    rates, usual_steps, squares, usual_norm = np.full(len(start), 0.003), 0.0, 0.0, 0.0
+    for t in range(1, rounds + 1):
+        gradients = gradient_at(points, t)
+        updates, state = base.update(gradients, state, points)
+        trail = 1 if t == 1 else 0.05 / (t - 1)
+        anchors = [a + trail * (x - a) for x, a in zip(points, anchors, strict=True)]
+        ways = [x - a for x, a in zip(points, anchors, strict=True)]
+        leaves = zip(gradients, ways, rates, updates, strict=True)
+        slopes = np.array([(t > 1) * np.vdot(g, way + eta * u / 1000) for g, way, eta, u in leaves])
+        slopes = np.append(slopes, slopes.sum())
+        steps, sizes = np.array(list(map(rms, updates))), np.array(list(map(rms, points)))
+        norm = np.linalg.norm(np.concatenate(points))
+        squares = average(squares, tamed(squares, slopes**2, 100**2), 1 / min(t, 100))
+        usual_norm = average(usual_norm, norm, 1 / min(t, 100))
+        usual_steps = average(usual_steps, tamed(usual_steps, steps, 100), 1 / t)
+
+        scaled = slopes / np.sqrt(squares + 1e-300)
+        z = np.clip(0.4 * scaled[:-1] + 0.6 * scaled[-1], -10, 10)
+        q = np.minimum(steps / usual_steps, usual_steps / steps)
+        limits = 0.0003 + sizes * (0.003 + 2 / t + max(1 - usual_norm / norm, 0) / 4)
+        rates = np.where(z > 0, np.minimum(rates, limits / np.minimum(steps, usual_steps)), rates)
+        ceilings = np.maximum(rates, limits / np.maximum(steps, usual_steps))
+        new_rates = np.minimum(rates * np.exp(-0.3 * q * z / np.sqrt(t + 5)), ceilings)
+        stretches = np.clip(new_rates / rates - 1, -0.008 - 2 / t, 0.008 + 2 / t)
+        rates = new_rates
+        moves = zip(stretches, ways, np.minimum(rates, limits / steps), updates, strict=True)
+        points = [
+            edit(x + c * way + eta * u) for x, (c, way, eta, u) in zip(points, moves, strict=True)
+        ]
+        path.append(np.concatenate(points))
+    return np.array(path)
+
+
+@pytest.mark.parametrize("edit", [lambda x: x, lambda x: 0.999 * x.clip(-2, 2)])
+def test_the_manual_gives_the_whole_rule(edit, float64):
+    noise = normal(0, 151, 5).astype(float)
+    noise[120] *= 1e4
+    start, base = (
+        [np.zeros(3), np.array([0.02, -0.01])],
+        optax.adam(optax.linear_schedule(0.1, 1, 20)),
+    )
+
+    def gradient_at(points, t):
+        return [points[0] - 3 + noise[t, :3], 5 * points[1] + noise[t, 3:]]
+
+    tuned = autotune(base)
+    points, state, update, path = start, tuned.init(start), jax.jit(tuned.update), []
+    for t in range(1, 151):
+        updates, state = update(gradient_at(points, t), state, points)
+        points = list(map(edit, optax.apply_updates(points, updates)))
+        path.append(np.concatenate(points))
+    assert_close(np.array(path), by_the_manual(base, start, gradient_at, 150, edit), 1e-6)
+
+
+@pytest.mark.parametrize("spike", [1e5, 1e9])
+def test_sgd_goes_on_learning_its_rate_after_a_spike(spike):
+    factors = np.where(np.arange(1000) == 5, spike, 1)
+    problem = problems.Problem(
+        lambda x, factor: factor * (x - 1) ** 2 / 100, factors, 0.1, domains.unconstrained()
+    )
+    assert_close(mgd_jax.simulate(autotune(optax.sgd(1.0)), problem).params, 1, 0.01)
+
+
+@pytest.mark.parametrize("prior", [[1, 0, 0, 0, 0, 0, 1, 0], [1, 1, 0, 0, 0, 0, 1, 1], [1] * 8])
+def test_a_round_with_no_evidence_leaves_a_lists_rates_at_the_priors(prior):
+    grid, point = np.logspace(-3, 0, 4), jnp.ones(2)
+    tuned = autotune([optax.adam(1.0), optax.sgd(1.0)], grid, prior=prior)
+    state = tuned.update(point, tuned.init(point), point)[1]
+    assert_close(
+        mgd_jax.learning_rate(state), np.reshape(prior, (2, 4)) @ grid / sum(prior), 0, 1e-5
+    )
+
+
+def test_exact_scales_its_grid_by_the_first_gradient_and_not_by_decay():
+    base = optax.chain(optax.add_decayed_weights(0.01), optax.sgd(1.0))
+    gradients = 1e4 * (np.arange(11) == 10)[:, None] * np.ones(2, np.float32)
+    assert_close(play(autotune(base, exact=True), jnp.ones(2), gradients)[0][-1], [1, 1], 0.01)
+
+
+def test_steps_that_are_lost_to_rounding_raise_the_rate():
+    problem = problems.Problem(
+        lambda x, _: (x - 1.1e6) ** 2, np.zeros(3000), 1e6, domains.unconstrained()
+    )
+    assert_close(mgd_jax.simulate(autotune(optax.adam(1.0)), problem).params, 1.1e6, 0, 1e-3)
 
 
 @pytest.mark.parametrize("scale", [1e-2, 1, 1e2, 1e4])
@@ -150,7 +250,7 @@ def test_a_grid_of_one_rate_is_the_optimizer_at_that_rate(base):
 
 @pytest.mark.parametrize("per_leaf", [True, False])
 def test_a_frozen_leaf_moves_only_while_adams_momentum_lasts(per_leaf):
-    gradients = [normal(0, 600, 3) + 0.1, normal(1, 600, 2) + 0.1]
+    gradients = [normal(0, 600, 3) + 0.3, normal(1, 600, 2) + 0.1]
     gradients[1][200:] = 0
     tuned = autotune(optax.adam(1.0), np.logspace(-4, -1, 7), per_leaf=per_leaf)
     moving, frozen = play(tuned, [jnp.zeros(3), jnp.zeros(2)], gradients)[0]

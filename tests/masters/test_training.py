@@ -56,6 +56,8 @@ HABITS = {
     "a wild batch": {"wild_batch": 3000},
     "reduce_on_plateau": {"after": optax.contrib.reduce_on_plateau(0.5, 5, accumulation_size=20)},
     "a scale after it": {"after": optax.scale(0.3)},
+    "momentum after it": {"after": optax.trace(0.9)},
+    "apply_every after it": {"after": optax.apply_every(3)},
     "a schedule after it": {
         "after": optax.scale_by_schedule(optax.warmup_cosine_decay_schedule(0, 1, 200, STEPS))
     },
@@ -71,7 +73,14 @@ def test_it_ends_near_tuned_adamw(name):
     adamw = functools.partial(optax.adamw, weight_decay=habit.pop("weight_decay", 0))
     tuned = jax.lax.map(lambda rate: train(adamw(rate), **habit), jnp.array([1e-3, 3e-3, 1e-2]))
     ours = train(mgd_jax.autotune(adamw(1.0)), **habit)
-    # At a constant rate, it settles on too high a one for clipped weights.
-    allowed = 2 if name == "clipped weights" else 1.3
-    assert final(ours) < allowed * min(map(final, tuned)) + 0.005
+    assert final(ours) < 1.3 * min(map(final, tuned)) + 0.005
     assert np.delete(ours, habit.get("wild_batch", 0)).max() < 10
+
+
+def test_it_trains_under_an_ema():
+    """With a constant rate it ends at 0.04, where the best has 0.005."""
+    decay, after = optax.cosine_decay_schedule(1.0, STEPS), optax.ema(0.98)
+    rates = jnp.array([1e-3, 3e-3, 1e-2])
+    tuned = jax.lax.map(lambda rate: train(optax.adam(lambda t: rate * decay(t)), after), rates)
+    ours = train(mgd_jax.autotune(optax.adam(decay)), after)
+    assert final(ours) < 2 * min(map(final, tuned)) + 0.005

@@ -112,7 +112,8 @@ def test_an_earlier_format_upgrades(name, saved):
         for path, (_, values) in saved["carry"].items():
             assert_close(kept[path], values, 0)
         return
-    assert_close(mgd_jax.weights(state), nested["1"]["expert_weights"], 0)
+    weights = nested["1"]["tuning"]["weights"][0] if "tuning" in nested["1"] else None
+    assert_close(mgd_jax.weights(state), nested["1"].get("expert_weights", weights), 0)
     end = run(algorithm(name)[1], (nested["0"], state), VECTORS[3:])[0]
     assert np.abs(end - np.array(saved["end"])).max() < np.abs(end - START).max() / 4
 

@@ -34,7 +34,7 @@ import mgd_jax
 from mgd_jax import domains, experts, problems, upgrade
 
 ARCHIVES = sorted(Path(__file__).parent.glob("checkpoints_*.zip"))
-UNCHANGED = ("mgd", "fmgd")  # Since format 1.
+LAST_CHANGES = {"mgd": 1, "fmgd": 1}  # The format. The others have autotune, whose rule is of 3.
 FORMAT_1 = pytest.mark.parametrize("folder", ARCHIVES[:1], ids=lambda a: a.stem, indirect=True)
 
 
@@ -55,9 +55,9 @@ def stores(folder):
         }
 
 
-def is_current(folder):
-    """Whether these runs have kept their rules since."""
-    return folder.name != ARCHIVES[0].stem
+def is_current(folder, name):
+    """Whether this run has kept its rule since."""
+    return folder.name >= f"checkpoints_{LAST_CHANGES.get(name, 3)}"
 
 
 def distance(first, second):
@@ -72,14 +72,14 @@ def test_a_run_carries_on_with_no_jump(folder, stores, name):
     chex.assert_trees_all_equal_shapes_and_dtypes(states[0], optimizer.init(start()))
     assert_close(mgd_jax.weights(states[0]), mgd_jax.weights(run["state"]), 1e-6)
 
-    if name == "fmgd" and not is_current(folder):
+    if name == "fmgd" and folder.name == ARCHIVES[0].stem:
         # Format 1 drew each arm afresh, as a user's learner still does.
         assert np.isfinite(
             train(optimizer, run["params"], states[0], INPUTS[ROUNDS:])[1]["bias"]
         ).all()
         optimizer = mgd_jax.fmgd(GRID, 0, mgd_jax.meta.BanditLearner(*mgd_jax.meta.gbpa()))
     (params, _), points = train(optimizer, run["params"], states[0], INPUTS[ROUNDS:])
-    if name in UNCHANGED or is_current(folder):
+    if is_current(folder, name):
         assert_close(jax.tree.map(lambda stack: stack[:4], points), run["later"])
     else:
         ours, theirs = (jax.tree.map(lambda stack: stack[1], p) for p in (points, run["later"]))
@@ -98,11 +98,23 @@ def test_a_pickle_loads_before_the_package_is_imported(folder):
     assert b"experts=EnsembleState(" in done.stdout
 
 
-def test_the_rate_and_the_point_are_kept(stores):
+def test_the_rate_and_the_way_are_kept(folder, stores):
     run = stores["pickle"]["alone"]
     state = upgrade(run["state"], TUNED, start())
     assert_close(mgd_jax.learning_rate(state), mgd_jax.learning_rate(run["state"]), 0, 1e-6)
-    assert_close(state.last_point, run["params"], 1e-6)
+    if not is_current(folder, "alone"):
+        rates = mgd_jax.learning_rate(state, start())
+        way = jax.tree.map(jnp.multiply, rates, run["state"].directions[0])
+        assert_close(optax.tree.add(state.anchor, way), run["params"], 1e-6)
+
+
+@pytest.mark.parametrize("dtypes", [("float32", "bfloat16"), ("bfloat16", "float32")])
+def test_the_params_may_come_back_in_another_precision(dtypes):
+    before, after = (optax.tree.cast(start(), dtype) for dtype in dtypes)
+    saved = TUNED.update(before, TUNED.init(before), before)[1]
+    state = upgrade(flax.serialization.to_state_dict(saved), TUNED, after)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, TUNED.init(after))
+    chex.assert_trees_all_equal(state[:-1], saved[:-1])
 
 
 @pytest.mark.parametrize("name", ["alone", "chain", "multi_steps", "partition", "family"])
@@ -165,7 +177,7 @@ def test_the_result_is_sharded_as_the_params(stores):
     specs = {"bias": PartitionSpec("columns"), "kernel": PartitionSpec(None, "columns")}
     params = {k: jax.device_put(v, NamedSharding(mesh, specs[k])) for k, v in start().items()}
     state = upgrade(stores["orbax"]["alone"]["state"], TUNED, params)
-    assert state.directions[0]["kernel"].sharding == params["kernel"].sharding
+    assert state.anchor["kernel"].sharding == params["kernel"].sharding
     assert jnp.isfinite(jax.jit(TUNED.update)(params, state, params)[0]["bias"]).all()
 
 

@@ -1,6 +1,6 @@
-"""The meta-learners of `autotune`, one for each leaf, under one vmap.
+"""Keeps `autotune`'s weights on its grid, by the default rule or by a meta-learner for each row.
 
-Slopes ⟨g, Δ⟩ and step sizes have a row for each leaf, and a column for each optimizer.
+A row is a leaf, or the whole model. Rates, slopes and steps have a column for each optimizer.
 """
 
 import dataclasses
@@ -10,26 +10,62 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import AnyArray
-from mgd_jax.masters.autotune import _safeguards
-from mgd_jax.masters.autotune._directions import Move
-from mgd_jax.masters.autotune._state import Tuning
+from mgd_jax.masters.autotune import _rule
+from mgd_jax.masters.autotune._leaves import Measures, Move
+from mgd_jax.masters.autotune._state import Rates
 from mgd_jax.meta import MetaLearner
-from mgd_jax.meta._calling import reweigh
+from mgd_jax.meta._calling import among_living, reweigh
+
+_LEAST_SHARE = 1e-4  # So that an optimizer that fell behind can come back.
+_NEGLIGIBLE = 1e-6  # A schedule may end at 1e-7 in place of 0.
 
 
 def _where_rows(chosen: jax.Array, new: Tree, old: Tree) -> Tree:
     return jax.vmap(optax.tree.where)(chosen, new, old)
 
 
+def _around(rate: jax.Array, grid: jax.Array, allowed: jax.Array) -> jax.Array:
+    """Weights with this mean on the two nearest allowed rates, or all on the nearest end."""
+    below, above = allowed & (grid <= rate), allowed & (grid > rate)
+    low, high = jnp.max(jnp.where(below, grid, 0)), jnp.min(jnp.where(above, grid, jnp.inf))
+    inside = below.any() & above.any()
+    part = jnp.where(inside, (rate - low) / jnp.where(inside, high - low, 1), above.any())
+    weights = jnp.where(below & (grid == low), 1 - part, 0)
+    weights += jnp.where(above & (grid == high), part, 0)
+    return _tree.ratio(weights, weights.sum())
+
+
+def _own_rates(rates: jax.Array, grid: jax.Array, allowed: jax.Array) -> jax.Array:
+    """Splits each optimizer's rate into a share and a rate of its own, and gives the latter.
+
+    The shares add up to 1, and the own rates are as equal as the allowed ranges let them be.
+    """
+    least = 1 / jnp.max(jnp.where(allowed, grid, grid.min()), axis=1)
+    most = 1 / jnp.min(jnp.where(allowed, grid, grid.max()), axis=1)
+    corners = jnp.sort(jnp.append(least, most))
+    totals = jnp.sum(rates[None] * jnp.clip(corners[:, None], least[None], most[None]), axis=1)
+    return 1 / jnp.clip(jnp.interp(1.0, totals, corners), least, most)
+
+
 @dataclasses.dataclass(frozen=True)
 class Tuner:
-    """Weighs a grid of rates. With `scales_grid`, it divides the grid by long first steps."""
+    """Weighs a grid of rates.
+
+    Attributes:
+        grid: The rates.
+        learner: The meta-learner, or None for the default rule.
+        allowed: For each optimizer, the rates that the default rule may use.
+        is_default_grid: Whether to divide the grid by long first steps, and to cut later ones.
+        exact: Whether this is plain MGD.
+    """
 
     grid: AnyArray
-    learner: MetaLearner
-    scales_grid: bool
+    learner: MetaLearner | None
+    allowed: AnyArray
+    is_default_grid: bool
     exact: bool
 
     def _expert_rates(self, divisors: jax.Array) -> jax.Array:
@@ -39,61 +75,96 @@ class Tuner:
         rates = self._expert_rates(divisors)
         return jnp.sum(weights.reshape(rates.shape) * rates, axis=-1)
 
-    def begin(self, prior: jax.Array, rows: int) -> Tuning:
+    def weights_for(self, rates: jax.Array) -> jax.Array:
+        """One row's weights, whose mean on the grid is these rates as far as the grid reaches."""
+        grid, allowed = jnp.asarray(self.grid, rates.dtype), jnp.asarray(self.allowed)
+        if len(rates) == 1:
+            return _around(rates[0], grid, allowed[0])
+        own = _own_rates(rates, grid, allowed)
+        spread = jax.vmap(_around, (0, None, 0))(own, grid, allowed)
+        weights = jnp.maximum(rates / own, _LEAST_SHARE)[:, None] * spread
+        return weights.ravel() / weights.sum()
+
+    def begin(self, prior: jax.Array, rows: int) -> Rates:
         """Every row at the prior."""
         weights = jnp.tile(prior, (rows, 1))
-        zeros = jnp.zeros((rows, prior.size // len(self.grid)), prior.dtype)
-        return Tuning(
+        zeros = jnp.zeros((rows, len(self.allowed)), prior.dtype)
+        return Rates(
             weights=weights,
             alive=jnp.ones(weights.shape, bool),
             rates=self._mix(weights, zeros + 1),
             divisors=zeros + 1,
-            largest_steps=zeros,
-            largest_slopes=zeros,
-            mean_slopes=zeros,
+            usual_steps=zeros,
+            usual_slopes=zeros,
+            model_slopes=zeros,
+            model_norms=zeros[:, :1],
             rounds=jnp.zeros(rows, jnp.int32),
-            meta_state=jax.vmap(self.learner.init)(weights),
+            meta_state=jax.vmap(self.learner.init)(weights) if self.learner else (),
         )
 
-    def _weigh(
-        self, slopes: jax.Array, step_sizes: jax.Array, learning: jax.Array, old: Tuning
-    ) -> Tuning:
+    def _ask(self, learner: MetaLearner, slopes: jax.Array, old: Rates) -> Rates:
         """The expert with rate η stands at a + ηΔ, so one ⟨g, Δ⟩ gives all their losses."""
         played = jnp.sum(old.rates * slopes, 1, where=old.rates != 0, keepdims=True)
         losses = (slopes[..., None] * self._expert_rates(old.divisors)).reshape(old.alive.shape)
         losses -= played
-        finite_steps = jnp.repeat(jnp.isfinite(step_sizes), len(self.grid), axis=1)
-        alive = old.alive & jnp.isfinite(losses) & finite_steps
-        learn = jax.vmap(functools.partial(reweigh, self.learner))
+        alive = old.alive & jnp.isfinite(losses)
+        learn = jax.vmap(functools.partial(reweigh, learner))
         weights, meta_state = learn(losses, old.meta_state, alive)
-        new = old._replace(weights=weights, alive=alive, meta_state=meta_state)
-        return _where_rows(learning | jnp.any(alive != old.alive, axis=1), new, old)
+        return old._replace(weights=weights, alive=alive, meta_state=meta_state)
 
-    def learn(self, slopes: jax.Array, step_sizes: jax.Array, old: Tuning) -> tuple[Tuning, Move]:
-        """The next tuning, and how each leaf is to move."""
-        guarded = not self.exact
+    def _weigh(self, seen: Measures, old: Rates) -> Rates:
+        """The state after a round in which every row learns, with the rates that it moved from."""
+        along_way = seen.slopes * old.rates
+        new = _rule.record(along_way, seen.steps, seen.norm, old)
+        z = _rule.evidence(along_way, new)
+        if self.learner:
+            pooled = seen.slopes if self.exact else _tree.ratio(z * new.usual_slopes, old.rates)
+            return self._ask(self.learner, pooled, new)
+        longest = _rule.longest_steps(seen.sizes, seen.norm, new)
+        new = new._replace(rates=_rule.in_effect(z, seen.steps, longest, new))
+        rates = _rule.next_rates(z, seen.steps, longest, new)
+        weights = jax.vmap(self.weights_for)(rates * old.divisors)
+        return new._replace(weights=jax.vmap(among_living)(weights, old.alive))
+
+    def _divisors(self, steps: jax.Array, old: Rates) -> jax.Array:
+        """The larger size of a row's first two updates, if that is above 1."""
+        steps = steps if len(steps) == len(old.rates) else steps.max(0, keepdims=True)
+        largest = jnp.maximum(jnp.nan_to_num(steps, posinf=0), old.divisors)
+        return jnp.where((old.rounds < 2)[:, None], largest, old.divisors)
+
+    def learn(self, seen: Measures, largest_steps: jax.Array, old: Rates) -> tuple[Rates, Move]:
+        """The next state, and how each leaf is to move."""
+        works = jnp.isfinite(seen.slopes + seen.step_squares)
         # A gradient that is not finite spoils every optimizer's slope. The caller must see it.
-        taint = jnp.where(jnp.isfinite(slopes).any(axis=1).all(), 0, jnp.nan)
-        moving = learning = _safeguards.is_moving(slopes, step_sizes, old) | self.exact
-        slopes = jnp.where(moving[:, None], slopes, 0)
-        if len(old.rates) < len(slopes):
-            slopes, step_sizes = slopes.sum(0, keepdims=True), step_sizes.max(0, keepdims=True)
-            learning = moving.any(keepdims=True)
+        taint = jnp.where(works.any(axis=1).all(), 0, jnp.nan)
+        has_step = seen.steps > _NEGLIGIBLE * old.usual_steps
+        moving = jnp.any(works & has_step & (self.exact | (seen.slopes != 0)), 1, keepdims=True)
+        stretching = moving & (old.rounds > 0)[:, None] | self.exact
+        seen = seen._replace(
+            slopes=jnp.where(works & stretching, seen.slopes, 0),
+            step_squares=jnp.where(works, seen.step_squares, 0),
+        )
+        learning = moving[:, 0]
+        if len(old.rates) < len(learning):
+            seen = Measures(*(field.sum(0, keepdims=True) for field in seen))
+            works, learning = works.all(0, keepdims=True), learning.any(keepdims=True)
 
-        outlier = _safeguards.is_outlier(slopes, step_sizes, old) & guarded
-        new = _where_rows(learning, _safeguards.record(slopes, outlier, old), old)
-        learning &= ~outlier
-        if guarded and len(slopes) > 1:
-            slopes = _safeguards.pool(slopes, learning, new)
-        new = self._weigh(slopes, step_sizes, learning, new)
+        new = old._replace(alive=old.alive & jnp.repeat(works, len(self.grid), axis=1))
+        learning |= jnp.any(new.alive != old.alive, axis=1) | self.exact & (old.rounds > 0)
+        new = _where_rows(learning, self._weigh(seen, new), new)
+        if self.is_default_grid:
+            new = new._replace(
+                divisors=self._divisors(largest_steps if self.exact else seen.steps, old)
+            )
+        rates = self._mix(new.weights, new.divisors)
 
-        largest = jnp.maximum(old.largest_steps, jnp.nan_to_num(step_sizes, posinf=0))
-        starting = (old.rounds == 0)[:, None] & self.scales_grid
-        divisors = jnp.where(starting, jnp.maximum(largest, 1), old.divisors)
-        rates = self._mix(new.weights, divisors)
-        new = new._replace(rates=rates, divisors=divisors, largest_steps=largest)
-
-        rises = jnp.where(moving[:, None], rates - old.rates, 0) + taint
-        kept = jnp.where(moving & guarded, _safeguards.trailing(new), 1)
-        taken = jnp.where(guarded and self.scales_grid, _safeguards.step_shares(step_sizes, new), 1)
-        return new, Move(rates, rises, jnp.where(outlier, 0, kept)[:, None], taken)
+        rises, taken = rates - old.rates, jnp.ones_like(rates)
+        if not self.exact:
+            start = jnp.maximum(new.rates, jnp.minimum(rates, old.rates))
+            most = _rule.widest_stretch(new)
+            stretches = jnp.clip(_tree.ratio(rates - start, start), -most, most)
+            rises = jnp.where(stretching, stretches * old.rates, 0)
+        if self.is_default_grid and not self.exact:
+            longest = _rule.longest_steps(seen.sizes, seen.norm, new)
+            taken = longest / jnp.maximum(rates * seen.steps, longest)
+        return new._replace(rates=rates), Move(old.rates, rises + taint, rates * taken, taken)

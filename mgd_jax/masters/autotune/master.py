@@ -1,7 +1,6 @@
 """MGD over a grid of learning rates, at the cost of one optimizer."""
 
-import contextlib
-import functools
+import math
 from typing import NoReturn
 
 import jax
@@ -11,13 +10,19 @@ import optax
 
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._optimizer import optimizer
-from mgd_jax._core._traits import Need, Traits, traits_of
+from mgd_jax._core._traits import Need, Optimizer, Traits, traits_of
 from mgd_jax._core._tree import Tree
-from mgd_jax._core._types import AnyArray, ExtraArgs, Values
+from mgd_jax._core._types import AnyArray, Values
 from mgd_jax.experts._family import Experts, families
-from mgd_jax.masters._prior import first_weights
-from mgd_jax.masters.autotune import _directions
-from mgd_jax.masters.autotune._state import TunerState, require_current
+from mgd_jax.masters._prior import checked_prior, first_weights
+from mgd_jax.masters.autotune import _leaves, _rule
+from mgd_jax.masters.autotune._state import (
+    AnchorState,
+    blank_digits,
+    keep_digits,
+    require_current,
+    with_digits,
+)
 from mgd_jax.masters.autotune._tuner import Tuner
 from mgd_jax.meta import MetaLearner, scaled_hedge
 from mgd_jax.meta._calling import check_learner
@@ -46,31 +51,6 @@ def _refuse_constraint() -> NoReturn:
     )
 
 
-def _not_differentiated(*args: object, **kwargs: object) -> NoReturn:
-    raise NotImplementedError
-
-
-def _steps(
-    base: optax.GradientTransformationExtraArgs,
-    gradient: Tree,
-    state: optax.OptState,
-    point: Tree,
-    direction: Tree | None,
-    extra_args: ExtraArgs,
-) -> tuple[Tree, Tree, optax.OptState]:
-    """The base's update, its derivative in the params along `direction`, and the base's state.
-
-    The derivative is 0 for a base that has none, or that calls the loss, which may have none.
-    """
-    if direction is not None:
-        safe = {k: _not_differentiated if callable(v) else v for k, v in extra_args.items()}
-        update = functools.partial(base.update, gradient, state, **safe)
-        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-            return jax.jvp(update, (point,), (direction,), has_aux=True)
-    step, state = base.update(gradient, state, point, **extra_args)
-    return step, optax.tree.zeros_like(step), state
-
-
 def autotune(
     optimizers: Experts,
     learning_rates: Values | None = None,
@@ -83,26 +63,30 @@ def autotune(
     """An optimizer with no learning rate to pick. It finds one for each leaf of the params.
 
     Experts that differ only in their rate η all stand on one line, a + ηΔ, where Δ adds up the
-    updates u of one optimizer at rate 1. So a meta-learner can weigh a whole grid by one ⟨g, Δ⟩.
-    As its mean rate goes from η to η′, the leaf moves by (η′ − η)·Δ + η′·u.
+    updates u of one optimizer at rate 1. So one slope ⟨g, Δ⟩ tells whether a higher rate would
+    have done better. As the rate goes from η to η′, the leaf moves by (η′ − η)·Δ + η′·u.
 
-    It goes on from the params that it is handed. A leaf with a zero gradient or update learns
-    nothing and moves only by η·u. `mgd_jax.learning_rate` reads the rates.
+    It goes on from the params that it is handed, and reads Δ from them, so it holds under whatever
+    is chained after it. A leaf with a zero gradient or update learns nothing and moves only by
+    η·u. `mgd_jax.learning_rate` reads the rates.
 
     Args:
         optimizers: One optax optimizer or a list, each built with learning rate 1, or with a
             schedule that peaks at 1. Its update must be its learning rate times something.
         learning_rates: The grid. The default has two rates a decade, from 1e-10 to 100. If a
-            leaf's first two updates have a coordinate above 1, as SGD's may, its default grid is
-            divided by the largest, so that its first steps are no longer than Adam's. Later
-            ones are cut to ten times that.
-        meta: A full-information meta-learner. The default is `meta.scaled_hedge()`.
-        prior: A weight for each rate of the first optimizer, then of the second, and so
-            on. The default, ∝ 1/(1 + (η/0.005)²), makes larger rates earn their place.
+            leaf's first two updates are longer than Adam's, as SGD's may be, its default grid is
+            divided to match. Its steps are also cut to a share of the leaf's own size. A grid of
+            yours is neither divided nor cut.
+        meta: A full-information meta-learner to weigh the grid. Without one, the rate moves by
+            the rule in the manual, and the weight is on the two rates around it. With
+            `exact=True` the default is `meta.scaled_hedge()`.
+        prior: A weight for each rate of the first optimizer, then of the second, and so on. The
+            run starts at its mean, and the rule keeps within the rates that have any. By default
+            it starts at 0.003, or for a meta-learner from weights ∝ 1/(1 + (η/0.005)²).
         per_leaf: False gives one rate for the whole model.
         exact: True gives plain MGD, whose convex guarantee holds if the optimizer does not read
-            the params. It drops the safeguards against weight decay, corrupt batches, a schedule
-            that has ended, and leaves with little evidence of their own.
+            the params. It has none of the limits that networks need, and Δ ignores what is
+            chained after it.
 
     Example:
         >>> problem = problems.synthetic_regression(0, domains.unconstrained(), 500)
@@ -115,14 +99,17 @@ def autotune(
         _refuse_constraint()
     bases = list(map(optax.with_extra_args_support, given))
     grid = _checked_rates(_DEFAULT_RATES if learning_rates is None else learning_rates)
-    learner = scaled_hedge() if meta is None else meta
-    check_learner(learner, bandit=False)
-    if prior is None:
-        prior = (1 / (1 + (grid / _BOLD_RATE) ** 2))[np.tile(np.arange(len(grid)), len(bases))]
-    _checks.prior(prior, len(bases) * len(grid))
-    tuner = Tuner(grid, learner, learning_rates is None, exact)
+    learner = scaled_hedge() if meta is None and exact else meta
+    shape = len(bases), len(grid)
+    if learner is not None:
+        check_learner(learner, bandit=False)
+        if prior is None:
+            prior = (1 / (1 + (grid / _BOLD_RATE) ** 2))[np.tile(np.arange(len(grid)), len(bases))]
+    start_weights = checked_prior(prior, math.prod(shape))
+    allowed = np.ones(shape, bool) if start_weights is None else start_weights.reshape(shape) > 0
+    tuner = Tuner(grid, learner, allowed, learning_rates is None, exact)
 
-    def begin(start: Tree) -> TunerState:
+    def begin(start: Tree) -> AnchorState:
         optimizer_states = tuple(base.init(start) for base in bases)
         traits = list(map(traits_of, given, optimizer_states))
         if any(each.constrained for each in traits):  # Inside a chain, only its state tells.
@@ -132,39 +119,50 @@ def autotune(
                 "optimizers holds optax.lookahead, whose update is not its rate times something. "
                 "Write optax.lookahead(autotune(optax.adam(1.0)), ...), or pass a family to mgd."
             )
-        weights = first_weights(prior, len(bases) * len(grid), start)
-        rows = max(len(jax.tree.leaves(start)), 1) if per_leaf else 1
-        directions = (optax.tree.zeros_like(start),) * len(bases)
-        return TunerState(start, directions, optimizer_states, tuner.begin(weights, rows))
+        if start_weights is None:
+            rates = jnp.full(len(bases), _rule.FIRST_RATE / len(bases), _tree.float_dtype(start))
+            weights = tuner.weights_for(rates)
+        else:
+            weights = first_weights(start_weights, math.prod(shape), start)
+        tuning = tuner.begin(weights, max(len(jax.tree.leaves(start)), 1) if per_leaf else 1)
+        stored = len(bases) if exact or len(bases) > 1 else 0
+        directions = (optax.tree.zeros_like(start),) * stored
+        return AnchorState(None if exact else start, directions, optimizer_states, tuning, None)
 
     def advance(
-        gradient: Tree, state: TunerState, point: Tree, /, **extra_args: object
-    ) -> tuple[Tree, TunerState]:
+        gradient: Tree, state: AnchorState, point: Tree, /, **extra_args: object
+    ) -> tuple[Tree, AnchorState]:
         require_current(state)
         structure = _tree.structure(point)
         if not structure.num_leaves:
             return point, state
         stepped = [
-            _steps(base, gradient, own, point, None if exact else delta, extra_args)
-            for base, own, delta in zip(
-                bases, state.optimizer_states, state.directions, strict=True
-            )
+            base.update(gradient, own, point, **extra_args)
+            for base, own in zip(bases, state.optimizer_states, strict=True)
         ]
-        steps, drifts, optimizer_states = zip(*stepped, strict=True)
-        leaves = _directions.by_leaf(
-            gradient, point, state.last_point, state.directions, steps, drifts
+        steps, optimizer_states = zip(*stepped, strict=True)
+        leaves = _leaves.by_leaf(gradient, point, state.anchor, state.directions, steps)
+        leaves = _leaves.follow(leaves, _rule.trails(state.tuning))
+
+        seen = _leaves.measure(leaves, state.tuning.rates)
+        tuning, move = tuner.learn(seen, _leaves.largest_steps(leaves), state.tuning)
+
+        points, directions = zip(*_leaves.move(leaves, move), strict=True)
+        next_point = structure.unflatten(points)
+        return next_point, AnchorState(
+            anchor=None if exact else structure.unflatten(leaf.anchor for leaf in leaves),
+            directions=tuple(map(structure.unflatten, zip(*directions, strict=True))),
+            optimizer_states=optimizer_states,
+            tuning=tuning,
+            digits=keep_digits(state.digits, next_point),
         )
 
-        leaves, slopes, step_sizes = _directions.measure(leaves, state.tuning.rates)
-        tuning, move = tuner.learn(slopes, step_sizes, state.tuning)
-
-        points, directions = zip(*_directions.move(leaves, move), strict=True)
-        directions = tuple(map(structure.unflatten, zip(*directions, strict=True)))
-        next_point = structure.unflatten(points)
-        return next_point, TunerState(next_point, directions, optimizer_states, tuning)
-
-    def proposed(state: TunerState, point: Tree) -> Tree:
+    def proposed(state: AnchorState, point: Tree) -> Tree:
         require_current(state)
-        return state.last_point
+        return with_digits(state.digits, point)
 
-    return optimizer(begin, advance, Traits("autotune"), proposed=proposed, shows_nan=True)
+    def init(params: Tree) -> AnchorState:
+        return widened.init(params)._replace(digits=blank_digits(params))
+
+    widened = optimizer(begin, advance, Traits("autotune"), proposed=proposed, shows_nan=True)
+    return Optimizer(init, widened.update).telling(Traits("autotune"))
