@@ -81,8 +81,8 @@ def test_a_sealed_run_is_traced_once(traces):
     assert not traces
 
 
-def test_a_list_or_an_array_that_a_part_holds_may_change():
-    """`autotune` keeps the caller's prior, and `hedge` the caller's rate."""
+def test_an_array_that_a_part_holds_may_change():
+    """`hedge` keeps the caller's rate, while `autotune` copies its prior as `mgd` does."""
     prior, rate = [1.0, 0.0], np.array(1.0)
     tuned = mgd_jax.autotune(experts.coin_betting(), [0.1, 1.0], prior=prior)
     master = mgd_jax.mgd([experts.ogd(BALL, 0.1), experts.ogd(BALL, 1.0)], meta.hedge(rate))
@@ -92,7 +92,7 @@ def test_a_list_or_an_array_that_a_part_holds_may_change():
     for each, old in zip((tuned, master), before, strict=True):
         traced = simulate(each, PROBLEM, record=lambda *_: None).losses
         assert_close(simulate(each, PROBLEM).losses, traced)
-        assert np.abs(traced - old).max() > 1e-3
+        assert (np.abs(traced - old).max() > 1e-3) == (each is master)
 
 
 def test_a_reused_compile_adds_no_finalizer(monkeypatch):
