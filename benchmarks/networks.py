@@ -4,14 +4,12 @@ A score is the final validation loss ÷ that of AdamW at its best rate, both as 
 """
 
 import argparse
-import functools
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from measure import seconds, versions
-from network_runs import build, measure_all
+from measure import versions
+from network_runs import measure_all
 from network_tasks import CHAINS, DEVELOPMENT, HABITS, HELD_OUT, LARGEST, Folders
 from training_kinds import KINDS
 
@@ -92,25 +90,12 @@ def report(results, title, table):
         row("**worst**", "", "", *everything.max(axis=0))
 
 
-def step_times(folders):
-    """The time of a whole training step, gradient included, ÷ AdamW's."""
-    header("time of a step", *RECIPES)
-    for workload in (DEVELOPMENT[0], DEVELOPMENT[1], DEVELOPMENT[3]):
-        short, inputs = workload._replace(steps=200), workload.inputs(folders)
-        runs = {
-            name: jax.jit(functools.partial(short.final_loss, build(name, short, 3e-3)))
-            for name in ["AdamW", *RECIPES]
-        }
-        times = seconds({name: functools.partial(run, 0, inputs) for name, run in runs.items()}, 3)
-        row(workload.name, *(f"{times[name] / times['AdamW']:.2f}" for name in RECIPES))
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path, help="the folder of Fashion-MNIST's four .gz files")
     parser.add_argument("text", type=Path, help="the folder of the fortunes package's texts")
     parser.add_argument("--cache", type=Path, default=Path("build/networks"))
-    parser.add_argument("--only", nargs="+", choices=[*TABLES, "times"], default=[*TABLES, "times"])
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
@@ -120,8 +105,6 @@ def main():
     for title, table in TABLES.items():
         if title in options.only:
             report(measure_all(table.runs, folders, options.processes), title, table)
-    if "times" in options.only:
-        step_times(folders)
 
 
 if __name__ == "__main__":
