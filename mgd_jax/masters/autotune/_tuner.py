@@ -132,8 +132,11 @@ class Tuner:
         largest = jnp.maximum(jnp.nan_to_num(steps, posinf=0), old.divisors)
         return jnp.where((old.rounds < 2)[:, None], largest, old.divisors)
 
-    def learn(self, seen: Measures, largest_steps: jax.Array, old: Rates) -> tuple[Rates, Move]:
-        """The next state, and how each leaf is to move."""
+    def learn(self, seen: Measures, largest: jax.Array | None, old: Rates) -> tuple[Rates, Move]:
+        """The next state, and how each leaf is to move.
+
+        Plain MGD has no limit on a step, so it divides its grid by each update's `largest` entry.
+        """
         works = jnp.isfinite(seen.slopes + seen.step_squares)
         # A gradient that is not finite spoils every optimizer's slope. The caller must see it.
         taint = jnp.where(works.any(axis=1).all(), 0, jnp.nan)
@@ -153,9 +156,8 @@ class Tuner:
         learning |= jnp.any(new.alive != old.alive, axis=1) | self.exact & (old.rounds > 0)
         new = _where_rows(learning, self._weigh(seen, new), new)
         if self.is_default_grid:
-            new = new._replace(
-                divisors=self._divisors(largest_steps if self.exact else seen.steps, old)
-            )
+            steps = seen.steps if largest is None else largest
+            new = new._replace(divisors=self._divisors(steps, old))
         rates = self._mix(new.weights, new.divisors)
 
         rises, taken = rates - old.rates, jnp.ones_like(rates)

@@ -145,7 +145,8 @@ def autotune(
         leaves = _leaves.follow(leaves, _rule.trails(state.tuning))
 
         seen = _leaves.measure(leaves, state.tuning.rates)
-        tuning, move = tuner.learn(seen, _leaves.largest_steps(leaves), state.tuning)
+        largest_steps = _leaves.largest_steps(leaves) if exact else None
+        tuning, move = tuner.learn(seen, largest_steps, state.tuning)
 
         points, directions = zip(*_leaves.move(leaves, move), strict=True)
         next_point = structure.unflatten(points)
