@@ -21,10 +21,10 @@ def loss(params, images, labels):
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
 
-def train(optimizer, after=None, edit=None, frozen_until=0, wild_batch=-1):
+def train(optimizer, after=None, edit=None, frozen_until=0, wild_batch=-1, seed=0):
     """Each step's loss, for a 64-32-10 network."""
     optimizer = optax.chain(optimizer, after or optax.identity())
-    keys, draw = jax.random.split(jax.random.key(0), 3), jax.nn.initializers.lecun_normal()
+    keys, draw = jax.random.split(jax.random.key(seed), 3), jax.nn.initializers.lecun_normal()
     start = {
         "body": (draw(keys[0], (64, 32)), jnp.zeros(32)),
         "head": (draw(keys[1], (32, 10)), jnp.zeros(10)),
@@ -84,3 +84,10 @@ def test_it_trains_under_an_ema():
     tuned = jax.lax.map(lambda rate: train(optax.adam(lambda t: rate * decay(t)), after), rates)
     ours = train(mgd_jax.autotune(optax.adam(decay)), after)
     assert final(ours) < 2 * min(map(final, tuned)) + 0.005
+
+
+def test_an_ema_with_no_warm_up_leaves_no_seed_at_chance():
+    """Chance is 2.3. The ema delays each step, so a hasty rate swings."""
+    optimizer = mgd_jax.autotune(optax.adam(optax.cosine_decay_schedule(1.0, STEPS)))
+    losses = jax.lax.map(lambda seed: train(optimizer, optax.ema(0.98), seed=seed), jnp.arange(8))
+    assert max(map(final, losses)) < 0.5
