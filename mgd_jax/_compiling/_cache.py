@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 
 import jax
 
-from mgd_jax._compiling import _programs, _sealed, _xla_options
+from mgd_jax._compiling import _collector, _programs, _sealed, _xla_options
 from mgd_jax._core import _checks
 from mgd_jax._core._tree import Structure, Tree
 
@@ -68,12 +68,14 @@ class _Key:
 
 def _executable(program: _programs.Program, inputs: Tree, setting: Hashable) -> jax.stages.Compiled:
     """The compiled program, which unlike a jitted one does not keep its trace alive."""
-    found = _programs.Fingerprint(program)
+    with _collector.paused():
+        found = _programs.Fingerprint(program)
     key = _Key(found.key, setting)
     if key in _EXECUTABLES:
         _EXECUTABLES.move_to_end(key)
         return _EXECUTABLES[key]
-    lowered = jax.jit(program.flat).lower(*inputs)
+    with _collector.paused():
+        lowered = jax.jit(program.flat).lower(*inputs)
     executable = _xla_options.compile_with(lowered, _xla_options.options_for(program))
     if found.key is not None:
         _EXECUTABLES[key] = executable

@@ -15,28 +15,20 @@ from typing import Any
 
 import jax
 
-from mgd_jax._compiling._xla_options import Options
+from mgd_jax._compiling._backend_options import is_tested, merged
+from mgd_jax._compiling._xla_options import ONE_THREAD, Options
 from mgd_jax._core._tree import Tree
 
-_FIRST_UNTESTED = 0, 13
-_OPTIONS: Options = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+_OPTIONS: Options = ONE_THREAD | {
     "xla_cpu_experimental_ynn_fusion_type": "",  # A call to that library cannot be inside.
     "xla_cpu_prefer_vector_width": 512,
 }
-# LLVM would unroll each short loop, and then not vectorize it. JAX cannot pass the option, so this
-# is its protocol buffer: executable_build_options.debug_options.xla_backend_extra_options.
-_NO_UNROLLING = b"\x1a\x27\x1a\x25\xa2\x1f\x22\x0a\x1exla_cpu_disable_loop_unrolling\x12\x00"
-
-
-def _is_tested() -> bool:
-    return jax.__version_info__ < _FIRST_UNTESTED
 
 
 @functools.cache
 def place() -> jax.sharding.Sharding:
     """Where the arrays must be: on a CPU of their own, which runs in the caller's thread."""
-    if not _is_tested():
+    if not is_tested():
         return jax.device_put(0, jax.local_devices()[0]).sharding
     xla = importlib.import_module("jaxlib.xla_client")
     return jax.device_put(0, xla.make_cpu_client(asynchronous=False).devices()[0]).sharding
@@ -52,7 +44,7 @@ def _lower(function: Callable[..., Tree], args: Tree, **options: Any) -> jax.sta
         mark = importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
         return mark(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
 
-    return jit(marked if _is_tested() else function, keep_unused=True, **options).lower(*args)
+    return jit(marked if is_tested() else function, keep_unused=True, **options).lower(*args)
 
 
 def reading(function: Callable[..., Tree], *args: Tree) -> Callable[..., Tree]:
@@ -60,7 +52,7 @@ def reading(function: Callable[..., Tree], *args: Tree) -> Callable[..., Tree]:
 
     It may not sort, scatter or call back, and it must read every array that it is given.
     """
-    return _lower(function, args).compile(_OPTIONS if _is_tested() else None)
+    return _lower(function, args).compile(_OPTIONS if is_tested() else None)
 
 
 def updating(
@@ -72,7 +64,7 @@ def updating(
     the list.
     """
     lowered = _lower(function, (state, inputs), donate_argnums=0)
-    if not _is_tested():
+    if not is_tested():
         compiled = lowered.compile()
 
         def plainly(state: list[jax.Array], inputs: Tree) -> jax.Array:
@@ -81,8 +73,8 @@ def updating(
 
         return plainly
 
-    options = importlib.import_module("jaxlib.xla_client").CompileOptions
-    options = options.ParseFromString(options().SerializeAsString() + _NO_UNROLLING)
+    options = importlib.import_module("jaxlib.xla_client").CompileOptions()
+    options = merged(options, {"xla_cpu_disable_loop_unrolling": ""})
     options.env_option_overrides = list(_OPTIONS.items())
     device: Any = next(iter(place().device_set))
     executable = device.client.compile_and_load(lowered.as_text(), [device], options)

@@ -16,6 +16,7 @@ import numpy as np
 import optax
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from mgd_jax._compiling import _collector
 from mgd_jax._core import _tree
 from mgd_jax._core._tree import Structure, Tree
 
@@ -52,7 +53,8 @@ def trace(function: Callable[..., Tree], *args: Tree) -> tuple[Program, list[jax
     make_jaxpr: Any = jax.make_jaxpr  # Its annotations differ between versions.
     # JAX has never seen this lambda, so none of its caches can answer for it or outlive it.
     traced = make_jaxpr(lambda *flat: function(*structure.unflatten(flat)), return_shape=True)
-    closed, result = traced(*leaves)
+    with _collector.paused():
+        closed, result = traced(*leaves)
     # In JAX 0.12 a jaxpr holds its constants, which may be tracers.
     jaxpr = closed.with_consts(()) if hasattr(closed, "with_consts") else closed.jaxpr
     return Program(jaxpr, _tree.structure(result)), list(closed.consts)
@@ -100,30 +102,10 @@ def in_longest_scans(jaxpr: Jaxpr) -> list[JaxprEqn]:
     return inside(scan for scan in scans if scan.params["length"] == rounds)
 
 
-def count_rounds(jaxpr: Jaxpr) -> int:
-    """How many steps its scans take in all, with those of an inner one repeated."""
-
-    def steps(equation: JaxprEqn) -> int:
-        inner = sum(map(count_rounds, inner_jaxprs(equation)))
-        return (
-            equation.params["length"] * max(inner, 1)
-            if equation.primitive.name == "scan"
-            else inner
-        )
-
-    return sum(map(steps, jaxpr.eqns))
-
-
 def array_types(found: Iterable[JaxprEqn]) -> set[jax.core.ShapedArray]:
     """The types of the arrays that these equations make."""
     types = (variable.aval for equation in found for variable in equation.outvars)
     return {kind for kind in types if isinstance(kind, jax.core.ShapedArray)}
-
-
-def count_elements(found: Iterable[JaxprEqn]) -> int:
-    """How many elements these equations make in all. A loop or a call only hands them on."""
-    plain = (equation for equation in found if not any(inner_jaxprs(equation)))
-    return sum(getattr(variable.aval, "size", 0) for each in plain for variable in each.outvars)
 
 
 def largest_array(found: Iterable[JaxprEqn]) -> int:

@@ -8,25 +8,27 @@ from typing import Any, TypeAlias
 
 import jax
 
-from mgd_jax._compiling import _programs
+from mgd_jax._compiling import _backend_options, _programs
 
 Options: TypeAlias = dict[str, Any]  # XLA takes ints too, which JAX's annotation leaves out.
 
 # Up to this many elements, waking a second thread takes longer than a kernel does.
 _MEDIUM = 2**17
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# A long program on small arrays gains more from a quick compile than its run loses, until each of
-# its equations has made about this many elements.
-_LONG, _LITTLE_WORK = 500, 8e6
-# On JAX 0.10 these halve that compile, and slow a round by up to a third. They give up vector
-# instructions, so the arrays must be small and their rows short.
-_SMALL, _SHORT = 2**13, 128
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
+ONE_THREAD: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# These shorten the compile and slow no run. LLVM would unroll each short loop, and then not
+# vectorize it.
+_LEAN: Options = {
     "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_cpu_disable_loop_unrolling": "",
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
 }
+# A loop whose round touches fewer bytes becomes one kernel, and not a dispatch for each operation.
+_WHOLE_LOOPS: Options = {"xla_cpu_small_while_loop_byte_threshold": str(10**7)}
+# On JAX 0.10 this halves the compile, but long rows then take up to three times as long. So a loop
+# over rounds gets it only if its program is long, its arrays small and their rows short.
+_OLD_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}
+_LONG, _SMALL, _SHORT = 500, 2**13, 128
 
 _UNKNOWN: set[str] = set()
 
@@ -36,23 +38,25 @@ def options_for(program: _programs.Program) -> Options:
     if jax.default_backend() != "cpu":
         return {}
     everything = list(_programs.equations(program.jaxpr))
-    each_round = _programs.in_longest_scans(program.jaxpr) or everything
-    size, rounds = _programs.largest_array(each_round), _programs.count_rounds(program.jaxpr)
-    rows = [kind.shape[-1] for kind in _programs.array_types(each_round) if kind.shape]
-    is_small = size <= _SMALL and max(rows, default=1) <= _SHORT
-    if is_small and not rounds:
-        return _ONE_THREAD | _QUICK | {"xla_backend_optimization_level": 0}
-    work = rounds * _programs.count_elements(each_round) / max(len(everything), 1)
-    if is_small and work <= _LITTLE_WORK and len(everything) >= _LONG:
-        return _ONE_THREAD | _QUICK
-    return _ONE_THREAD if size <= _MEDIUM else {}
+    each_round = _programs.in_longest_scans(program.jaxpr)
+    size = _programs.largest_array(each_round or everything)
+    if size > _MEDIUM:
+        return {} if each_round else _LEAN | _OLD_EMITTERS
+    options = ONE_THREAD | _LEAN | _WHOLE_LOOPS
+    if not each_round:  # A small one is quicker to run than to optimize.
+        return options | _OLD_EMITTERS | {"xla_backend_optimization_level": int(size > _SMALL)}
+    row = max(
+        (kind.shape[-1] for kind in _programs.array_types(each_round) if kind.shape), default=1
+    )
+    suits_old = len(everything) >= _LONG and size <= _SMALL and row <= _SHORT
+    return options | _OLD_EMITTERS if suits_old else options
 
 
 def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
     """Compiles with those of the options that XLA accepts."""
     known = {name: value for name, value in options.items() if name not in _UNKNOWN}
     try:
-        return lowered.compile(known or None)
+        return _backend_options.compile_with(lowered, known)
     except jax.errors.JaxRuntimeError as error:
         refused = {name for name in known if name in str(error)}
         if not refused:

@@ -22,7 +22,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import estimator_checks
 
 from mgd_jax import linear
-from mgd_jax._compiling import _one_kernel
+from mgd_jax._compiling import _backend_options, _one_kernel
 from mgd_jax.estimators import MGDClassifier, MGDRegressor, _stream
 
 ROWS, TARGETS = numbers(6000)  # More than one buffer holds.
@@ -140,7 +140,7 @@ def test_targets_may_be_a_nullable_array_and_jit_may_be_off():
 def test_a_later_jax_gets_the_same_from_a_plain_program(monkeypatch):
     model, rows, targets = case("numbers, sparse")
     expected = model.predict_then_fit(rows, targets), model.predict(rows)
-    monkeypatch.setattr(_one_kernel, "_FIRST_UNTESTED", (0, 0))
+    monkeypatch.setattr(_backend_options, "_FIRST_UNTESTED", (0, 0))
     monkeypatch.setattr(_one_kernel, "place", _one_kernel.place.__wrapped__)
     monkeypatch.setattr(_stream, "_programs", _stream._Programs)
     model = case("numbers, sparse")[0]
