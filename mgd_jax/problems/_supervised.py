@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks
 from mgd_jax._core._types import Values
 from mgd_jax.domains import Domain, simplex
-from mgd_jax.domains._custom import as_convex_set
+from mgd_jax.domains._custom import Custom, as_convex_set
 from mgd_jax.problems import _inputs
 from mgd_jax.problems._inputs import SparseRows
 from mgd_jax.problems._problem import Problem
@@ -47,9 +48,17 @@ def _log_loss(params: jax.Array, relatives: jax.Array) -> jax.Array:
     return -jnp.log(_predict(relatives, params))
 
 
+@Compiled
+def _projected(domain: Domain, point: jax.Array) -> jax.Array:
+    return domain.project(point)
+
+
 def nearest_to_origin(domain: Domain, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     """Where the built-in problems start."""
-    return as_convex_set(domain).project(jnp.zeros(shape, dtype))
+    convex_set, origin = as_convex_set(domain), jnp.zeros(shape, dtype)
+    if isinstance(convex_set, Custom):  # Its projection need not be written for `jit`.
+        return convex_set.project(origin)
+    return _projected(convex_set, origin)
 
 
 def regression(features: Values, targets: Values, domain: Domain) -> Problem:
@@ -62,7 +71,7 @@ def regression(features: Values, targets: Values, domain: Domain) -> Problem:
         targets: A number for each row.
         domain: The set to compare against.
 
-    Example:
+    Examples:
         >>> problem = problems.regression([[1, 0], [0, 1]], [2, 3], domains.l2_ball())
         >>> print(mgd_jax.simulate(optax.sgd(0.1), problem).losses)
         [4. 9.]
@@ -89,7 +98,7 @@ def classification(
         classes: Every label, in order. The default is the sorted distinct labels. Pass
             it when a stream comes in chunks, since a chunk may lack a class.
 
-    Example:
+    Examples:
         >>> problem = problems.classification([[1], [2]], ["no", "yes"], domains.box())
         >>> print(problem.data[1])
         [-1.  1.]
@@ -125,7 +134,7 @@ def portfolio(price_relatives: Values) -> Problem:
         price_relatives: A row for each period and a column for each asset, holding its
             closing price divided by the one before. It warns if they look like prices.
 
-    Example:
+    Examples:
         >>> problem = problems.portfolio([[1.0, 2.0], [1.0, 0.5]])
         >>> print(jnp.exp(-mgd_jax.best_in_hindsight(problem).loss).round(3))
         1.125

@@ -1,6 +1,7 @@
 """Problems drawn from a random key."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks, _tree
+from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import KeyLike
 from mgd_jax.domains import Domain
 from mgd_jax.domains._custom import as_convex_set
@@ -20,8 +23,20 @@ def _shape(rounds: int, dimension: int) -> tuple[int, int]:
     return _checks.count("rounds", rounds), _checks.count("dimension", dimension)
 
 
+@functools.lru_cache(maxsize=32)
+def _compiled(draw: Callable[..., Tree], size: Hashable) -> Compiled[Tree]:
+    """One program for a draw of this size, where JAX would compile each operation."""
+    return Compiled(functools.partial(draw, size))
+
+
+def _truth(dimension: int, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A point of the unit ball, and a key for the rest."""
+    truth_key, data_key = jax.random.split(key)
+    return jax.random.ball(truth_key, dimension), data_key
+
+
 def _noisy_linear(
-    key: jax.Array, truth: jax.Array, noise: ArrayLike, shape: tuple[int, int]
+    shape: tuple[int, int], key: jax.Array, truth: jax.Array, noise: ArrayLike
 ) -> tuple[jax.Array, jax.Array]:
     feature_key, noise_key = jax.random.split(key)
     features = jax.random.truncated_normal(feature_key, -1.0, 1.0, shape)
@@ -43,13 +58,13 @@ def synthetic_regression(
         rounds: How many examples to draw.
         dimension: How many features each has.
 
-    Example:
+    Examples:
         >>> problems.synthetic_regression(0, domains.l2_ball(), rounds=50).data[0].shape
         (50, 20)
     """
     shape = _shape(rounds, dimension)
-    truth_key, data_key = jax.random.split(_checks.random_key(key))
-    data = _noisy_linear(data_key, jax.random.ball(truth_key, shape[1]), 1, shape)
+    truth, data_key = _compiled(_truth, shape[1])(_checks.random_key(key))
+    data = _compiled(_noisy_linear, shape)(data_key, truth, 1)
     return Problem(squared_loss, data, nearest_to_origin(domain, shape[1:], float), domain)
 
 
@@ -101,7 +116,7 @@ def drifting_regression(
         stages: How many equally long stages there are, or a list of their lengths. It overrides
             `turns`.
 
-    Example:
+    Examples:
         >>> problems.drifting_regression(0, domains.l2_ball(), 50, 3).optima.shape
         (50, 3)
     """
@@ -111,7 +126,7 @@ def drifting_regression(
     path_key, data_key = jax.random.split(_checks.random_key(key))
     path = _circle(path_key, shape, turns) if stages is None else _jumps(path_key, shape, stages)
     optima = jax.vmap(as_convex_set(domain).project)(path)
-    data = _noisy_linear(data_key, optima, noise, shape)
+    data = _compiled(_noisy_linear, shape)(data_key, optima, noise)
     start = nearest_to_origin(domain, shape[1:], float)
     return Problem(squared_loss, data, start, domain, optima)
 
@@ -140,7 +155,7 @@ def lower_bound(
         dimension: d.
         gradient_bound: G.
 
-    Example:
+    Examples:
         >>> problem = problems.lower_bound(0, domains.l2_ball(), 3, 5)
         >>> print(jnp.abs(problem.data).sum(axis=1))
         [1. 1. 1.]
