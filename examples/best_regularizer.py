@@ -1,5 +1,6 @@
 """The paper's experiment on the simplex and the ball, the masters' cost, and handwritten digits."""
 
+import dataclasses
 import functools
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,12 +10,11 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.datasets import load_digits
 
 import mgd_jax
 from mgd_jax import bounds, domains, experts, fmgd, meta, mgd, problems, regularizers, simulate
 
-# Compiling takes as long as running, so three jobs go at once, and each keeps to one device.
+# Compiling takes as long as running, so four jobs go at once, and each keeps to one device.
 sweep = functools.partial(mgd_jax.sweep, devices=1)
 
 options = common.options(__doc__, "best_regularizer.png")
@@ -28,20 +28,21 @@ STYLES = {
 }
 
 
-def masters(grid):
-    """By name, functions from a seed and a problem to a master."""
+def masters(grid, seed):
+    """The masters at their defaults, which need nothing but the experts."""
     size = len(mgd_jax.labels(grid))
-    hedge_rate, exp3_rate = (
-        bound(ROUNDS, size).learning_rate for bound in (bounds.hedge, bounds.exp3)
-    )
-    makers = [
-        lambda seed, problem: mgd(grid),
-        lambda seed, problem: mgd(grid, block=size),
-        lambda seed, problem: fmgd(grid, seed),
-        lambda seed, problem: mgd(grid, meta.hedge(hedge_rate, loss_bound(problem))),
-        lambda seed, problem: fmgd(grid, seed, meta.exp3(exp3_rate, loss_bound(problem))),
-    ]
-    return dict(zip(STYLES, makers, strict=True))
+    return {"MGD": mgd(grid), "MGD, blocks of K": mgd(grid, block=size), "FMGD": fmgd(grid, seed)}
+
+
+def papers_masters(grid, seed, problem):
+    """The same with the paper's meta-learners, at the rates that its bounds ask for."""
+    size, bound = len(mgd_jax.labels(grid)), loss_bound(problem)
+    hedge = meta.hedge(bounds.hedge(ROUNDS, size).learning_rate, bound)
+    exp3 = meta.exp3(bounds.exp3(ROUNDS, size).learning_rate, bound)
+    return {
+        "MGD, the paper's Hedge": mgd(grid, hedge),
+        "FMGD, the paper's EXP3": fmgd(grid, seed, exp3),
+    }
 
 
 def loss_bound(problem):
@@ -55,39 +56,40 @@ def loss_bound(problem):
 def regrets(domain, powers):
     """Each expert's and each master's regret, with a row for each seed."""
     each = [problems.synthetic_regression(seed, domain, ROUNDS) for seed in range(SEEDS)]
+    features, targets = map(np.stack, zip(*(problem.data for problem in each), strict=True))
     best = np.array([mgd_jax.best_in_hindsight(problem).params for problem in each])
-    streams, seeds = jax.tree.map(lambda *leaves: np.stack(leaves), *each), {"seed": range(SEEDS)}
-
-    def regret(make, seed):
-        problem, point = jax.tree.map(lambda stack: jnp.asarray(stack)[seed], (streams, best))
-        fixed = jnp.broadcast_to(point, (ROUNDS, point.size))
-        return mgd_jax.dynamic_regret(simulate(make(seed, problem), problem), problem, fixed)
-
-    def of_family(beta, seed):
-        return regret(lambda *_: experts.lazy_omd(regularizers.hypentropy(beta), domain), seed)
-
-    def swept(make):
-        return np.asarray(sweep(lambda seed: regret(make, seed), seeds))
-
+    least = (np.einsum("std,sd->st", features, best) - targets) ** 2
+    streams = jax.device_put((features, targets))
     grid = experts.regularizer_grid(domain, 2.0**powers)
-    curves = [*np.asarray(sweep(of_family, {"beta": 2.0**powers} | seeds))]
-    curves += [swept(lambda *_, expert=expert: expert) for expert in grid[1:]]
+
+    def losses(seed):
+        problem = dataclasses.replace(each[0], data=tuple(stack[seed] for stack in streams))
+
+        def of_family(beta):
+            return simulate(experts.lazy_omd(regularizers.hypentropy(beta), domain), problem).losses
+
+        mixed = masters(grid, seed) | papers_masters(grid, seed, problem)
+        others = [simulate(optimizer, problem).losses for optimizer in (*grid[1:], *mixed.values())]
+        return [*jax.vmap(of_family)(2.0**powers), *others]
+
+    swept = np.asarray(sweep(losses, {"seed": range(SEEDS)}, batch_size=SEEDS))
     names = [label[len("lazy_omd(") : -1] for label in mgd_jax.labels(grid)]
-    return dict(zip(names, curves, strict=True)), {k: swept(m) for k, m in masters(grid).items()}
+    return dict(zip([*names, *STYLES], np.cumsum(swept - least, axis=-1), strict=True))
 
 
-def show(title, alone, mixed, axes):
+def show(title, regrets, axes):
+    alone = {name: curves for name, curves in regrets.items() if name not in STYLES}
     winner = min(alone, key=lambda name: alone[name][:, -1].mean())
     print(f"\n{title}: d = 20, {ROUNDS:,} rounds, {SEEDS} seeds")
     print(f"{'':<24}{'regret ± s.e.':>16}{'÷ best expert':>15}")
-    rounds = np.arange(ROUNDS // 50, ROUNDS)
-    for name, curves in (alone | mixed).items():
+    rounds = np.linspace(ROUNDS // 50, ROUNDS - 1, 500, dtype=int)
+    for name, curves in regrets.items():
         ratios = curves.mean(axis=0)[rounds] / alone[winner].mean(axis=0)[rounds]
         mean, error = curves[:, -1].mean(), curves[:, -1].std(ddof=1) / np.sqrt(SEEDS)
         print(f"{name:<24}{mean:>9.1f} ± {error:4.1f}{ratios[-1]:>15.2f}", flush=True)
         faint = {"color": "0.75", "linewidth": 0.8, "label": "experts" if name == winner else None}
         axes.plot(
-            rounds + 1, ratios, **(STYLES[name] | {"label": name} if name in mixed else faint)
+            rounds + 1, ratios, **(STYLES[name] | {"label": name} if name in STYLES else faint)
         )
     axes.set(title=f"{title}: the best expert is {winner}", xlabel="round")
 
@@ -95,8 +97,7 @@ def show(title, alone, mixed, axes):
 def warmed_up():
     """A wide problem and compiled masters. At d = 20, a round's fixed costs hide the experts'."""
     problem = problems.synthetic_regression(0, domains.simplex(), ROUNDS // 10, WIDE)
-    makers = list(masters(experts.regularizer_grid(problem.domain)).items())[:3]
-    timed = {name: make(0, problem) for name, make in makers}
+    timed = masters(experts.regularizer_grid(problem.domain), 0)
     for master in timed.values():
         simulate(master, problem)
     return problem, timed
@@ -115,21 +116,30 @@ def cost(problem, timed, axes):
 
 
 def digits():
+    from sklearn.datasets import load_digits  # It is slow to load, and the others need not wait.
+
     images, labels = (array[:ROUNDS] for array in load_digits(return_X_y=True))
     problem = problems.classification(images / 16, labels, domains.l2_ball(20.0))
     betas = [1 / 16, 1, 16]
     grid = experts.regularizer_grid(problem.domain, betas)
 
-    def scores(optimizer):
+    def run(optimizer):
         trace = simulate(optimizer, problem, record=lambda params, state: params)
-        guesses = jnp.einsum("tf,tfc->tc", problem.data[0], trace.records).argmax(axis=1)
-        return jnp.array([trace.losses.sum(), jnp.mean(guesses == problem.data[1])])
+        return trace.losses, trace.records
 
     def of_family(beta):
-        return scores(experts.lazy_omd(regularizers.hypentropy(beta), problem.domain))
+        return run(experts.lazy_omd(regularizers.hypentropy(beta), problem.domain))
 
-    rows = [*sweep(of_family, {"beta": betas}), *map(scores, (grid[1], mgd(grid), fmgd(grid, 0)))]
-    least, names = mgd_jax.best_in_hindsight(problem).loss, [*mgd_jax.labels(grid), "MGD", "FMGD"]
+    def scores(losses, points):
+        return losses.sum(), np.mean(np.einsum("tf,tfc->tc", images, points).argmax(1) == labels)
+
+    runs = [*zip(*jax.device_get(sweep(of_family, {"beta": betas})), strict=True)]
+    runs += jax.device_get([run(each) for each in (grid[1], mgd(grid), fmgd(grid, 0))])
+    rows = [scores(*each) for each in runs]
+    least, names = (
+        float(mgd_jax.best_in_hindsight(problem).loss),
+        [*mgd_jax.labels(grid), "MGD", "FMGD"],
+    )
     return [
         f"\nDigits: ten classes, one pass over {len(labels):,} images, a ball of radius 20",
         f"{'':<30}{'regret':>8}{'online accuracy':>20}",
@@ -140,14 +150,14 @@ def digits():
     ]
 
 
-print("Running the paper's experiment, which takes about a minute.", flush=True)
+print("Running the paper's experiment, which takes about half a minute.", flush=True)
 figure, panels = plt.subplots(1, 3, figsize=(14, 4.8), width_ratios=(5, 5, 2), layout="constrained")
-with ThreadPoolExecutor(3) as pool:
+with ThreadPoolExecutor(4) as pool:
     simplex = pool.submit(regrets, domains.simplex(), np.arange(-5, 3))
     ball = pool.submit(regrets, domains.l2_ball(), np.arange(-4, 4))
     table, wide = pool.submit(digits), pool.submit(warmed_up)
-    show("Simplex", *simplex.result(), panels[0])
-    show("Ball", *ball.result(), panels[1])
+    show("Simplex", simplex.result(), panels[0])
+    show("Ball", ball.result(), panels[1])
     print(*table.result(), sep="\n")
 cost(*wide.result(), panels[2])
 panels[0].set_ylabel("mean regret ÷ the best expert's")
