@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import saved
 from measure import versions
 
 import mgd_jax
@@ -108,8 +109,10 @@ def heading(*names):
 def beside_opera(frames):
     heading("set", "median", "`mix`", "`correct=True`", "MLpol", "BOA", "fixed share")
     found = {name: ratios(name, part(name, frame)) for name, frame in frames.items()}
-    for name, row in found.items():
-        show(name, [*row, *OPERA[name][:3]])
+    rows = {name: [*row, *OPERA[name][:3]] for name, row in found.items()}
+    for name, row in rows.items():
+        show(name, row)
+    saved.save("mixing", rows, ["median", "mix", "correct=True", "MLpol", "BOA", "fixed share"])
     show("the first eight", [*geometric_mean(list(found.values())[:8]), None, None, None])
     show("all ten", [*geometric_mean(list(found.values())), None, None, None])
     heading("from the eleventh row on", "median", "`mix`", "`correct=True`", "Ridge")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import saved
 from measure import versions
 from network_runs import measure_all
 from network_tasks import CHAINS, DEVELOPMENT, HABITS, HELD_OUT, LARGEST, Folders
@@ -88,6 +89,8 @@ def report(results, title, table):
         everything = np.array(list(scores.values()))
         row("**both: geometric mean**", "", "", *np.exp(np.log(everything).mean(axis=0)))
         row("**worst**", "", "", *everything.max(axis=0))
+    if title == "networks":
+        saved.save(title, {each.name: row for each, row in scores.items()}, table.contenders)
 
 
 def main():

@@ -1,4 +1,4 @@
-"""Prints our figures beside published ones. docs/benchmarks.md has the sources."""
+"""Prints our figures beside published ones. docs/benchmarks/regret.md has the sources."""
 
 import argparse
 import functools

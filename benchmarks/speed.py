@@ -1,10 +1,11 @@
-"""Prints every speed and memory ratio in docs/benchmarks.md. Run it on an idle machine."""
+"""Prints the ratios in docs/benchmarks/speed.md. Run it on an idle machine."""
 
 import argparse
 import ctypes
 import dataclasses
 import functools
 import multiprocessing
+import os
 import re
 import shutil
 import subprocess
@@ -17,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import saved
 from measure import seconds, versions
 
 import mgd_jax
@@ -24,6 +26,7 @@ from mgd_jax import domains, experts, meta, problems, simulate, sweep
 
 jax.config.update("jax_num_cpu_devices", 2)
 
+ROOT = Path(__file__).resolve().parent.parent
 BALL, SIMPLEX = domains.l2_ball(), domains.simplex()
 RATES, HEDGE_RATE = np.logspace(-3, 0, 10, dtype=np.float32), 0.1
 
@@ -120,6 +123,9 @@ def small():
 
     sweepers = {count: sweeper(run, 64, devices=count) for count in (1, 2)}
     times = seconds(contenders | sweepers, 15)
+    each = {"simulate": times["ours"], "sweep of 64 seeds": times[2] / 64}
+    each |= {"NumPy loop": times["numpy"], "JAX scan by hand": times["scan"]}
+    saved.save("rounds", {"µs a round": {name: 100 * taken for name, taken in each.items()}})
     report("µs a round", times["ours"] * 100)
     report("NumPy loop ÷ simulate", times["numpy"] / times["ours"], "≥ 20")
     report("simulate ÷ handwritten scan", times["ours"] / times["scan"], "≤ 1.3")
@@ -293,16 +299,28 @@ print(time.perf_counter() - began)
 
 def first_call():
     """The first simulate of a process, on the paper's problem"""
-    folders = [Path(__file__).parent.parent, *filter(None, [OPTIONS.baseline])]
     for master in ("mgd(grid)", "fmgd(grid, 0)"):
         command = [sys.executable, "-c", FIRST_CALL.format(master)]
-        turns = [
-            [float(subprocess.check_output(command, cwd=f)) for f in folders] for _ in range(4)
-        ]
-        ours, *theirs = np.min(turns, axis=0)
-        report(f"{master}, seconds", ours)
-        for time_ in theirs:
-            report(f"{master} ÷ the baseline's", ours / time_, "≤ 0.5")
+        turns = [float(subprocess.check_output(command, cwd=ROOT)) for _ in range(4)]
+        report(f"{master}, seconds", min(turns))
+
+
+def main_job():
+    """examples/best_regularizer.py from start to end, with no compiles kept on disk"""
+
+    def run(checkout):
+        settings = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+        script = checkout / "examples" / "best_regularizer.py"
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            subprocess.check_output([sys.executable, script], cwd=folder, env=settings)
+            return time.perf_counter() - began
+
+    checkouts = [ROOT, *([OPTIONS.baseline.resolve()] if OPTIONS.baseline else [])]
+    ours, *theirs = np.min([list(map(run, checkouts)) for _ in range(2)], axis=0)
+    report("seconds", ours)
+    for taken in theirs:
+        report("÷ the baseline's", ours / taken, "≤ 0.6")
 
 
 def scaling():
@@ -371,13 +389,24 @@ def autotune():
 
 SECTIONS = {
     f.__name__: f
-    for f in (small, masters, sweeps, projection, compiling, first_call, scaling, memory, autotune)
+    for f in (
+        small,
+        masters,
+        sweeps,
+        projection,
+        compiling,
+        first_call,
+        main_job,
+        scaling,
+        memory,
+        autotune,
+    )
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--baseline", type=Path, help="another checkout, for the first call")
+    parser.add_argument("--baseline", type=Path, help="another checkout, for the main job")
     OPTIONS, began = parser.parse_args(), time.perf_counter()
     print(versions())
     for section in map(SECTIONS.get, OPTIONS.only):

@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import saved
 import stream_data
 import stream_peers as peers
 from scipy import sparse, stats
@@ -51,19 +52,20 @@ def show(name, ratios):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder with elec2.csv and rain.csv")
-    folder, everything = parser.parse_args().folder, []
+    folder, everything = parser.parse_args().folder, {}
     for half in (stream_data.settled, stream_data.held_out):
         table = []
         for name, stream in half(folder).items():
-            ratios = compare(*stream)
-            if not everything and not table:
+            everything[name] = ratios = compare(*stream)
+            if len(everything) == 1:
                 print("| stream |", " | ".join(ratios), "|\n" + "| --- " * (len(ratios) + 1) + "|")
             table.append(list(ratios.values()))
             show(name, table[-1])
         show(f"**{half.__name__.replace('_', ' ')}**", stats.gmean(table, nan_policy="omit"))
-        everything += table
-    show("**all**", stats.gmean(everything, nan_policy="omit"))
-    show("**worst**", np.nanmax(everything, axis=0))
+    table = [list(ratios.values()) for ratios in everything.values()]
+    show("**all**", stats.gmean(table, nan_policy="omit"))
+    show("**worst**", np.nanmax(table, axis=0))
+    saved.save("streams", everything)
 
 
 if __name__ == "__main__":

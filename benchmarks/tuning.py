@@ -65,7 +65,7 @@ def summarize(name, scores):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", help="a folder that holds libsvm/; see docs/benchmarks.md")
+    parser.add_argument("data", help="a folder that holds libsvm/; see docs/benchmarks/")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
