@@ -3,7 +3,8 @@
 They are the paper's, with its misprints corrected, for convex losses on a bounded
 domain. `rounds` may be an array, which gives a curve. A meta-learner's bound is for a
 uniform prior and losses in [0, 1]; given a `loss_bound` F, it is for losses in [−F, F],
-and the rate is the one to pass along with that `loss_bound`.
+and the rate is the one to pass along with that `loss_bound`. In the formulas T is `rounds`, K is
+`num_experts` and G is `gradient_bound`.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +31,12 @@ __all__ = [
 
 
 class Bound(NamedTuple):
-    """A bound on the regret after T rounds, and the constant rate that achieves it."""
+    """A bound on the regret after T rounds, and the constant rate that achieves it.
+
+    Attributes:
+        regret: The bound.
+        learning_rate: The rate.
+    """
 
     regret: jax.Array
     learning_rate: jax.Array
@@ -67,7 +73,7 @@ def mirror_descent(
         divergence: D, the largest divergence from the start to a point of the domain.
         strong_convexity: ρ, the regularizer's in the primal norm.
 
-    Example:
+    Examples:
         >>> print(*bounds.mirror_descent(100, 1.0, 0.5))
         10.0 0.1
     """

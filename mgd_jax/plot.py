@@ -78,7 +78,7 @@ def average_regret(
         first_round: Where the lines begin, counted from 1.
         **style: Passed to `ax.plot`.
 
-    Example:
+    Examples:
         >>> ax = mgd_jax.plot.average_regret({"root": jnp.sqrt(jnp.arange(1, 101))})
         >>> print(ax.lines[0].get_ydata()[-1])
         0.1
@@ -123,7 +123,7 @@ def bound(
         label: Its name in the legend.
         **style: Passed to `average_regret`.
 
-    Example:
+    Examples:
         >>> ax = mgd_jax.plot.bound(bounds.hedge(jnp.arange(1, 101), 10))
         >>> ax.lines[0].get_label()
         'bound'
@@ -189,7 +189,7 @@ def weights(
         ax: The axes to draw on. The default is those of a new figure.
         labels: A name for each expert, such as `mgd_jax.labels` gives. The default is the columns'.
 
-    Example:
+    Examples:
         >>> ax = mgd_jax.plot.weights(jnp.full((50, 2), 0.5), labels=["slow", "fast"])
         >>> len(ax.collections)
         2
@@ -252,7 +252,7 @@ def cumulative_loss(mixture: Mixture, ax: "Axes | None" = None) -> "Axes":
         mixture: What `mix` returned.
         ax: The axes to draw on. The default is those of a new figure.
 
-    Example:
+    Examples:
         >>> mixture = mgd_jax.mix([[1.0, 3.0]], [2.0])
         >>> print(mgd_jax.plot.cumulative_loss(mixture).lines[0].get_ydata())
         [1.]
@@ -290,7 +290,7 @@ def series(
         ax: The axes to draw on. The default is those of a new figure.
         horizon: How many steps ahead the forecasts are. The default is the fewest.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> frame = pd.DataFrame({"ds": [1, 2], "y": [5, 6], "low": [4, 5], "high": [8, 9]})
         >>> [line.get_label() for line in mgd_jax.plot.series(mgd_jax.mix_panel(frame)).lines]

@@ -113,7 +113,7 @@ def check_expert(
         key: The seed of the gradients.
         tolerance: How far results that should be equal may differ.
 
-    Example:
+    Examples:
         >>> ball = domains.l2_ball()
         >>> mgd_jax.testing.check_expert(experts.ogd(ball), jnp.zeros(3), ball)
     """
@@ -168,7 +168,7 @@ def check_closed_form(
         key: As for `check_expert`.
         tolerance: As for `check_expert`.
 
-    Example:
+    Examples:
         >>> closed = experts.closed_form(lambda x, past: x - 0.1 * past.gradient_sum)
         >>> mgd_jax.testing.check_closed_form(closed, optax.sgd(0.1), jnp.zeros(3))
     """
@@ -207,7 +207,7 @@ def check_regularizer(
         key: Their seed.
         tolerance: As for `check_expert`.
 
-    Example:
+    Examples:
         >>> mgd_jax.testing.check_regularizer(
         ...     regularizers.hypentropy(0.5), domains.simplex(), jnp.zeros(3)
         ... )
@@ -260,7 +260,7 @@ def check_meta_learner(
         key: The seed of the losses and the arms.
         tolerance: As for `check_expert`.
 
-    Example:
+    Examples:
         >>> mgd_jax.testing.check_meta_learner(meta.hedge(0.5))
     """
     prior = jnp.ones(num_experts) / num_experts

@@ -3,15 +3,18 @@
 import re
 import runpy
 import sys
+import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
+from scipy.stats import gmean
 
 import mgd_jax
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "common"]
 
 
@@ -31,11 +34,47 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_page_lists_every_public_name():
-    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
-    parts = [getattr(mgd_jax, name) for name in (*mgd_jax.__all__, "estimators", "plot", "testing")]
-    public = {name for part in (mgd_jax, *parts) for name in getattr(part, "__all__", ())}
-    assert public - words == set()
+def test_the_reference_shows_every_public_name():
+    """A module's entry shows all that it exports."""
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    shown = re.findall(r"^::: mgd_jax\.(\w+)$", text, re.MULTILINE)
+    assert sorted(shown) == sorted([*mgd_jax.__all__, "estimators", "plot", "testing"])
+
+
+def test_the_gallery_has_every_example_and_its_figure():
+    gallery = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    names = {example.stem for example in EXAMPLES}
+    assert set(re.findall(r"examples/(\w+)\.py", gallery)) == names
+    assert set(re.findall(r"images/(\w+)\.png", gallery)) == names
+
+
+def test_the_manual_names_this_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    named = set(re.findall(r"[Vv]ersion (\d+\.\d+\.\d+)", text))
+    assert named == {project["version"]} == {mgd_jax.__version__}
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "peer", "words"),
+    [
+        ("streams", "ours", "VW", "**{:.2f} of the loss**"),
+        ("networks", "autotune AdamW", "prodigy", "**{:.3f} times the loss**"),
+        ("mixing", "mix", "MLpol", "**{:.2f} of the loss**"),
+    ],
+)
+def test_the_readmes_figures_are_the_saved_ones(table, column, peer, words):
+    rows = pd.read_csv(ROOT / "benchmarks" / "results" / f"{table}.csv").dropna(subset=peer)
+    readme = " ".join(PAGES[0].read_text(encoding="utf-8").split())
+    assert words.format(gmean(rows[column])) in readme
+
+
+def test_the_picture_is_drawn_from_the_saved_results(tmp_path, monkeypatch):
+    script, figure = ROOT / "benchmarks" / "picture.py", tmp_path / "results.png"
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [script.name, "--output", str(figure)])
+    runpy.run_path(str(script), run_name="__main__")
+    assert plt.imread(figure).std() > 0.01
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.name)

@@ -15,8 +15,8 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-#: Any pytree of arrays, such as a point or a gradient.
 Tree: TypeAlias = optax.Params
+"""Any pytree of arrays, such as a point or a gradient."""
 _Class = TypeVar("_Class")
 
 _FUSED_BELOW = 256

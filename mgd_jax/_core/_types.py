@@ -13,12 +13,12 @@ class _HasArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
-#: An int, a raw key or a typed key.
 KeyLike: TypeAlias = int | np.integer | np.ndarray | jax.Array
-#: A number, or an optax schedule counted from 0.
+"""An int, a raw key or a typed key."""
 LearningRate: TypeAlias = ArrayLike | Callable[[jax.Array], ArrayLike]
-#: A vector or a table: an array, a list of entries or of rows, or a frame or series.
+"""A number, or an optax schedule counted from 0."""
 Values: TypeAlias = ArrayLike | Sequence[Any] | _HasArray
+"""A vector or a table: an array, a list of entries or of rows, or a frame or series."""
 
 #: An array that is in NumPy unless it is traced.
 AnyArray: TypeAlias = np.ndarray | jax.Array

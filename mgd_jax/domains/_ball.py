@@ -145,7 +145,7 @@ def l2_ball(radius: ArrayLike = 1.0, center: Tree | None = None) -> L2Ball:
         radius: A positive number.
         center: A number or a tree shaped like the params. The default is the origin.
 
-    Example:
+    Examples:
         >>> print(domains.l2_ball().project(jnp.array([3.0, 4.0])))
         [0.6 0.8]
     """

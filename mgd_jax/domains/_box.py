@@ -134,7 +134,7 @@ def box(lower: Tree = -1.0, upper: Tree = 1.0) -> Box:
         upper: The same. It may be +∞. In float32, a side beyond ±9e18 counts as open wherever the
             size of the domain matters.
 
-    Example:
+    Examples:
         >>> print(domains.box(0.0, 1.0).project({"w": jnp.array([-1.0, 0.5])})["w"])
         [0.  0.5]
     """
@@ -151,7 +151,7 @@ def box(lower: Tree = -1.0, upper: Tree = 1.0) -> Box:
 def unconstrained() -> Unconstrained:
     """The whole space. It has no diameter, so experts on it need a learning rate.
 
-    Example:
+    Examples:
         >>> print(domains.unconstrained().contains(jnp.array([1e9])))
         True
     """

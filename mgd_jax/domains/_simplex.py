@@ -200,7 +200,7 @@ def signed_unless(inside: jax.Array, x: Tree, sizes: Tree) -> Tree:
 def simplex() -> Simplex:
     """The points whose coordinates are non-negative and sum to 1.
 
-    Example:
+    Examples:
         >>> print(domains.simplex().project(jnp.array([0.5, -0.2, 0.7])))
         [0.4 0.  0.6]
     """
@@ -210,7 +210,7 @@ def simplex() -> Simplex:
 def l1_ball(radius: ArrayLike = 1.0) -> L1Ball:
     """The points whose magnitudes sum to at most `radius`.
 
-    Example:
+    Examples:
         >>> print(domains.l1_ball().project(jnp.array([1.0, -0.5])))
         [ 0.75 -0.25]
     """

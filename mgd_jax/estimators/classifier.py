@@ -46,7 +46,7 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
         shuffle: Whether `fit` takes the rows in a random order, which is the same each time. That
             suits rows whose order is not that of time. "auto" does so if they are grouped by class.
 
-    Example:
+    Examples:
         >>> from mgd_jax.estimators import MGDClassifier
         >>> model = MGDClassifier().fit([[12], [31], [18], [27]], ["coat", "shirt"] * 2)
         >>> print(model.predict([[10], [30]]))

@@ -23,7 +23,7 @@ class MGDRegressor(RegressorMixin, LinearEstimator):
             suits rows whose order is not that of time. "auto" does so if they are sorted by target,
             or nearly.
 
-    Example:
+    Examples:
         >>> from mgd_jax.estimators import MGDRegressor
         >>> grams, prices = [[250], [1000], [500], [750]] * 50, [4.5, 12.0, 7.0, 9.5] * 50
         >>> model = MGDRegressor().partial_fit(grams, prices)

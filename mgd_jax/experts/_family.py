@@ -94,10 +94,10 @@ class Family:
         return describe("expert" if name[0] == "<" else name, **self.settings(index))
 
 
-#: What a master takes: an optimizer, a family, or lists and dicts of those.
 Experts: TypeAlias = (
     optax.GradientTransformation | Family | Sequence["Experts"] | Mapping[Any, "Experts"]
 )
+"""What a master takes: an optimizer, a family, or lists and dicts of those."""
 
 
 def family(factory: Callable[..., optax.GradientTransformation], **hyperparameters: Any) -> Family:
@@ -112,7 +112,7 @@ def family(factory: Callable[..., optax.GradientTransformation], **hyperparamete
             such as a number or a domain, goes to every member. To share a tuple, bind it to the
             factory with `functools.partial`.
 
-    Example:
+    Examples:
         >>> mgd_jax.labels(mgd_jax.family(optax.adam, learning_rate=[0.01, 0.1], b1=0.8))
         ['adam(learning_rate=0.01)', 'adam(learning_rate=0.1)']
     """
@@ -213,7 +213,7 @@ def labels(experts: Experts) -> list[str]:
     Args:
         experts: What `mgd` or `fmgd` takes. The keys of a dict are the names.
 
-    Example:
+    Examples:
         >>> mgd_jax.labels({"slow": optax.sgd(0.01), "fast": optax.sgd(1.0)})
         ['slow', 'fast']
     """
@@ -235,7 +235,7 @@ def members(experts: Experts) -> dict[str, optax.GradientTransformation]:
     Args:
         experts: What `mgd` or `fmgd` takes.
 
-    Example:
+    Examples:
         >>> len(mgd_jax.members(experts.regularizer_grid(domains.simplex())))
         10
     """

@@ -78,7 +78,7 @@ def lazy_adagrad(
         learning_rate: A number or a schedule. The default is diameter/√(2d), and on a box the
             textbook's side/√2 in each coordinate. On the simplex, it also takes the mean out of g.
 
-    Example:
+    Examples:
         >>> expert, params = experts.lazy_adagrad(domains.box(), 0.5), jnp.zeros(2)
         >>> print(expert.update(jnp.array([9.0, -0.1]), expert.init(params), params)[0])
         [-0.5  0.5]
@@ -118,7 +118,7 @@ def agile_adagrad(
         learning_rate: A number or a schedule. The default is that of `lazy_adagrad`, and half of it
             on the simplex.
 
-    Example:
+    Examples:
         >>> expert, params = experts.agile_adagrad(domains.box(), 0.5), jnp.zeros(2)
         >>> print(expert.update(jnp.array([9.0, -0.1]), expert.init(params), params)[0])
         [-0.5  0.5]

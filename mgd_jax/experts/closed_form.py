@@ -22,7 +22,7 @@ def closed_form(upsilon: Callable[[Tree, History], Tree]) -> optax.GradientTrans
         upsilon: A pure function of the params given to `init` and a `History` of at
             least one round. It returns a point, which it must keep in the domain.
 
-    Example:
+    Examples:
         >>> def upsilon(start, history):
         ...     return start - history.gradient_sum / jnp.sqrt(history.rounds)
         >>> expert, params = experts.closed_form(upsilon), jnp.zeros(2)

@@ -47,7 +47,7 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
         gradient_bound: G. With it, g is in units of G and the rule is the KT bettor's,
             x = x₁ + W·θ/t. A longer gradient is cut to that length, or it could lose all wealth.
 
-    Example:
+    Examples:
         >>> expert, params = experts.coin_betting(1.0), jnp.zeros(2)
         >>> print(expert.update(jnp.array([0.6, -0.8]), expert.init(params), params)[0])
         [-0.3  0.4]

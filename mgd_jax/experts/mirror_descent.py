@@ -87,7 +87,7 @@ def lazy_omd(
             norm, with ρ the strong convexity and D the largest divergence from x₁.
             On the simplex, g counts without its mean.
 
-    Example:
+    Examples:
         >>> expert = experts.lazy_omd(
         ...     regularizers.negative_entropy(), domains.simplex(), 1.0
         ... )
@@ -215,7 +215,7 @@ def agile_omd(
         learning_rate: A number or a schedule. The default is that of `lazy_omd`, and half of it
             for the quadratic on the simplex.
 
-    Example:
+    Examples:
         >>> expert = experts.agile_omd(
         ...     regularizers.negative_entropy(), domains.simplex(), 1.0
         ... )
@@ -246,7 +246,7 @@ def ogd(
             distance from the start to the farthest point of the domain. On the simplex it is half
             of that, and g counts without its mean.
 
-    Example:
+    Examples:
         >>> expert, params = experts.ogd(domains.l2_ball(), 1.0), jnp.zeros(2)
         >>> print(expert.update(jnp.array([3.0, 4.0]), expert.init(params), params)[0])
         [-0.6 -0.8]

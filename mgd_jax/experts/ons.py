@@ -47,7 +47,7 @@ def ons(
             domain on noise alone; the bound keeps its order. On the simplex, the norm is that of g
             without its mean.
 
-    Example:
+    Examples:
         >>> expert = experts.ons(domains.l2_ball(), 1.0, epsilon=1.0)
         >>> params = jnp.zeros(2)
         >>> print(expert.update(jnp.array([1.0, 2.0]), expert.init(params), params)[0])

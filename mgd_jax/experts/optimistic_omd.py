@@ -46,7 +46,7 @@ def optimistic_omd(
         learning_rate: A number or a schedule. The default is that of `agile_omd`, with g − m for g
             and scaled to the diameter D. For the quadratic on a ball that is D/√(2·Σ‖g − m‖²).
 
-    Example:
+    Examples:
         >>> expert = experts.optimistic_omd(regularizers.quadratic(), domains.box(), 0.1)
         >>> params = jnp.zeros(2)
         >>> print(expert.update(jnp.ones(2), expert.init(params), params, hint=jnp.arange(2.0))[0])

@@ -21,7 +21,7 @@ def projected(
         optimizer: Any optax optimizer. It sees the projected point as its params.
         domain: Where the points must lie.
 
-    Example:
+    Examples:
         >>> expert = experts.projected(optax.sgd(10.0), domains.box(-1.0, 1.0))
         >>> params = jnp.zeros(2)
         >>> print(expert.update(jnp.ones(2), expert.init(params), params)[0])

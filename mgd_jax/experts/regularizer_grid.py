@@ -29,7 +29,7 @@ def regularizer_grid(
             simplex, and 2⁻⁴ … 2³ elsewhere.
         learning_rate: Given to every expert. By default each adapts its own.
 
-    Example:
+    Examples:
         >>> mgd_jax.labels(experts.regularizer_grid(domains.l2_ball(), [0.5]))
         ['lazy_omd(hypentropy(0.5))', 'lazy_omd(quadratic)']
     """

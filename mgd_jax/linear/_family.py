@@ -47,8 +47,8 @@ _EXPERTS = (
     ("fast drift", 10, 1, 10),
 )
 
-#: The experts' names, in the order of their weights.
 EXPERT_NAMES = tuple(expert[0] for expert in _EXPERTS)
+"""The experts' names, in the order of their weights."""
 
 
 def family(width: int) -> Beliefs:

@@ -176,7 +176,7 @@ def learner(
             its width. By default it does so beyond 128 columns, or fewer with over 8 classes.
         meta: Any full-information meta-learner. The default is `meta.boa()`.
 
-    Example:
+    Examples:
         >>> learner = mgd_jax.linear.learner()
         >>> state = learner.init(1)
         >>> for grams in [250, 1000, 500, 750] * 50:

@@ -35,7 +35,7 @@ def weights(state: optax.OptState) -> jax.Array:
     Args:
         state: An optimizer state. The master may be inside any optax wrapper or chain.
 
-    Example:
+    Examples:
         >>> master = mgd_jax.mgd([optax.sgd(0.1), optax.adam(0.1)], prior=[0.2, 0.8])
         >>> optimizer = optax.chain(optax.clip(1.0), master)
         >>> print(mgd_jax.weights(optimizer.init(jnp.zeros(3))))

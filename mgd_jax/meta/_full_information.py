@@ -86,7 +86,7 @@ def among_awake(weights: Values, awake: Values) -> jax.Array:
         awake: Each expert's confidence in this round, from 0 to 1. Pass the same to the `update`
             that follows.
 
-    Example:
+    Examples:
         >>> print(meta.among_awake([0.2, 0.2, 0.6], [1.0, 0.25, 0.0]))
         [0.8 0.2 0. ]
     """

@@ -39,7 +39,7 @@ def ada_normal_hedge(loss_bound: ArrayLike | None = None) -> MetaLearner:
         loss_bound: F. With it, a loss l counts as l/(2F) + ½. Without it, r is in units of the
             widest range of any round so far.
 
-    Example:
+    Examples:
         >>> learner = meta.ada_normal_hedge()
         >>> print(learner.update([0.5, 1.0, 0.0], learner.init([1 / 3] * 3))[0])
         [0.3592 0.0519 0.589 ]

@@ -47,7 +47,7 @@ def adahedge() -> MetaLearner:
     η = ln K/Δ, where Δ adds up ⟨p, ℓ⟩ + (1/η)·ln Σ p·exp(−ηℓ). While Δ is 0, it
     follows the leaders.
 
-    Example:
+    Examples:
         >>> learner = meta.adahedge()
         >>> print(learner.update([0.0, 1.0], learner.init([0.5, 0.5]))[0])
         [0.8 0.2]

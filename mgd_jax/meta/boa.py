@@ -43,7 +43,7 @@ def boa() -> MetaLearner:
     This is the variant with multiple adaptive rates. E is the exact running maximum,
     not rounded up to a power of two, and η already includes the round it corrects.
 
-    Example:
+    Examples:
         >>> learner = meta.boa()
         >>> print(learner.update([0.0, 1.0], learner.init([0.5, 0.5]))[0])
         [0.7311 0.2689]

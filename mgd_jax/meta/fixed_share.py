@@ -49,7 +49,7 @@ def fixed_share(
             1e-4 … 1e-1.
         loss_bound: F. With it, a loss l counts as l/(2F) + ½. A tuned rate needs no units.
 
-    Example:
+    Examples:
         >>> learner = meta.fixed_share(1.0, 0.1)
         >>> print(learner.update([0.0, 1.0], learner.init([0.5, 0.5]))[0])
         [0.708 0.292]

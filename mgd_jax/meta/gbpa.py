@@ -92,7 +92,7 @@ def gbpa(
         loss_bound: F. With it, a loss l counts as l/(2F) + ½. Without it, the master's
             `baseline` is subtracted from l, which removes most of the noise.
 
-    Example:
+    Examples:
         >>> learner = meta.gbpa(learning_rate=0.5)
         >>> weights, state = learner.update([0.5], learner.init([0.25] * 4), arms=[2])
         >>> print(state.loss_estimates)
@@ -169,7 +169,7 @@ def exp3(
         learning_rate: η, as for `gbpa`.
         loss_bound: F, as for `gbpa`.
 
-    Example:
+    Examples:
         >>> learner = meta.exp3(learning_rate=1.0)
         >>> print(learner.update([0.5], learner.init([0.5, 0.5]), arms=[1])[0])
         [0.7311 0.2689]

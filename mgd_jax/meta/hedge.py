@@ -31,7 +31,7 @@ def hedge(learning_rate: LearningRate, loss_bound: ArrayLike | None = None) -> M
         learning_rate: η, a number or a schedule. For no rate at all, see `adahedge`.
         loss_bound: F. With it, a loss l counts as l/(2F) + ½.
 
-    Example:
+    Examples:
         >>> learner = meta.hedge(1.0)
         >>> print(learner.update([800.0, 801.0], learner.init([0.5, 0.5]))[0])
         [0.7311 0.2689]

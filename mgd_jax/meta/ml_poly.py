@@ -24,7 +24,7 @@ def ml_poly() -> MetaLearner:
     p ∝ π·max(R, 0)/(E² + V), with E each expert's largest |r|. While none is ahead, p
     is the prior.
 
-    Example:
+    Examples:
         >>> learner = meta.ml_poly()
         >>> print(learner.update([0.0, 1.0], learner.init([0.5, 0.5]))[0])
         [1. 0.]

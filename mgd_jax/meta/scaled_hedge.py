@@ -30,7 +30,7 @@ def scaled_hedge() -> MetaLearner:
     grid of learning rates only as far as the evidence goes. When losses explode they retreat as
     fast. It was chosen by experiment, and no regret bound is proved for it.
 
-    Example:
+    Examples:
         >>> learner = meta.scaled_hedge()
         >>> print(learner.update([0.0, 1000.0], learner.init([0.5, 0.5]))[0])
         [0.8808 0.1192]

@@ -94,7 +94,7 @@ def squint(
             each expert tracks a range B ≥ |r| of its own and its η runs to 1/(2B). A
             round that widens any range is scaled down to fit the old ones.
 
-    Example:
+    Examples:
         >>> learner = meta.squint(0.5, loss_bound=0.5)
         >>> print(learner.update([0.0, 0.5, 0.25], learner.init([1 / 3] * 3))[0])
         [0.3738 0.2911 0.3351]

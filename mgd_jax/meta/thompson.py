@@ -32,7 +32,7 @@ def thompson() -> BanditLearner:
     sample. Arms not yet observed go first, in proportion to the prior. It needs a
     `key`, and assumes that the losses are stochastic.
 
-    Example:
+    Examples:
         >>> learner = meta.thompson()
         >>> print(learner.update([0.5], learner.init([0.5, 0.5]), arms=[0], key=0)[0])
         [0. 1.]

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._types import AnyArray
 
-#: The name of a built-in loss, or `loss(prediction, target)` on two scalars.
 ForecastLoss: TypeAlias = str | Callable[[jax.Array, jax.Array], ArrayLike]
+"""The name of a built-in loss, or `loss(prediction, target)` on two scalars."""
 
 #: The quantile of the pinball loss. The other losses ignore it.
 Level: TypeAlias = AnyArray | float

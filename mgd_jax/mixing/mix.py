@@ -75,7 +75,7 @@ def mix(
             result holds only the new rows. Named columns are matched by name: a missing one
             sleeps, and a new one joins as a forecaster who has slept so far.
 
-    Example:
+    Examples:
         >>> forecasts = [[1, 2, 4], [2, 3, 1], [3, 1, 2], [2, 4, 3]]
         >>> print(mgd_jax.mix(forecasts, [3, 2.5, 1, 3.5], meta.hedge(0.5)).weights[1])
         [0.0967 0.1884 0.7148]

@@ -97,7 +97,7 @@ class Mixture:
         With a delay, the rows are the next rounds in turn, and each gets the weights that are due
         for it. Nothing is learned. Columns are matched, and may be missing or new, as for `resume`.
 
-        Example:
+        Examples:
             >>> mixture = mgd_jax.mix([[1.0, 3.0]], [1.0], meta.hedge(0.25))
             >>> print(mixture.predict([0.0, 10.0]).round(3))
             2.689

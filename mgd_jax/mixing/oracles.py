@@ -164,7 +164,7 @@ def oracles(
         forecasts: As for `mix`, like `targets`, `loss`, `quantile` and `awake`.
         shifts: How often the best sequence may change its forecaster.
 
-    Example:
+    Examples:
         >>> forecasts = [[1, 2, 4], [2, 3, 1], [3, 1, 2], [2, 4, 3]]
         >>> print(mgd_jax.oracles(forecasts, [3, 2.5, 1, 3.5]).convex.weights)
         [0.   0.65 0.35]

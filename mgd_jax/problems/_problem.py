@@ -47,7 +47,7 @@ class Problem:
         domain: The set that `regret` compares against. The optimizer does not see it.
         optima: Each round's best point, if that is known and moves.
 
-    Example:
+    Examples:
         >>> problem = problems.Problem(
         ...     lambda x, target: (x - target) ** 2, [1.0, 3.0], 0.0, domains.box(-5, 5)
         ... )

@@ -200,7 +200,7 @@ def hypentropy(beta: ArrayLike) -> Hypentropy:
     Args:
         beta: A positive number.
 
-    Example:
+    Examples:
         >>> theta = jnp.array([1.5, -0.5, 0.25, 2.0])
         >>> print(regularizers.hypentropy(0.25).to_primal(theta, domains.simplex()))
         [0.3622 0.     0.     0.6378]

@@ -126,7 +126,7 @@ class NegativeEntropy(Separable):
 def negative_entropy() -> NegativeEntropy:
     """φ(x) = Σ x·log x, on the part of a domain with no negative coordinate.
 
-    Example:
+    Examples:
         >>> theta = jnp.log(jnp.array([1.0, 3.0]))
         >>> print(regularizers.negative_entropy().to_primal(theta, domains.simplex()))
         [0.25 0.75]

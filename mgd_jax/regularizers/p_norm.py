@@ -156,7 +156,7 @@ def p_norm(p: ArrayLike) -> PNorm:
     Args:
         p: A number above 1. The usual bounds are for p up to 2.
 
-    Example:
+    Examples:
         >>> theta = jnp.array([0.5, 0.25, 0.0])
         >>> print(regularizers.p_norm(1.5).to_primal(theta, domains.unconstrained()))
         [0.4807 0.1202 0.    ]

@@ -47,7 +47,7 @@ class Quadratic(MirrorMap):
 def quadratic() -> Quadratic:
     """φ(x) = ½‖x‖², whose Bregman projection is the Euclidean one.
 
-    Example:
+    Examples:
         >>> theta = jnp.array([3.0, 4.0])
         >>> print(regularizers.quadratic().to_primal(theta, domains.l2_ball()))
         [0.6 0.8]

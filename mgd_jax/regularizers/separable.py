@@ -165,7 +165,7 @@ def separable(function: Callable[[jax.Array], ArrayLike]) -> FromFunction:
             of the numbers ±2^(k/2) from 1e-3 to 1e3. The slopes are checked at those, unless the
             function reads a traced value.
 
-    Example:
+    Examples:
         >>> burg = regularizers.separable(lambda x: -jnp.log(x))
         >>> print(burg.to_primal(jnp.array([-1.0, -1.0, -3.5]), domains.simplex()))
         [0.4 0.4 0.2]

@@ -117,7 +117,7 @@ def upgrade(
         optimizer: The optimizer that it belongs to, with any chain or wrapper around ours.
         params: The params, of which only the structure, dtypes and sharding matter.
 
-    Example:
+    Examples:
         >>> optimizer, params = mgd_jax.mgd([optax.sgd(0.1)] * 2, prior=[1, 3]), jnp.zeros(2)
         >>> saved = jax.device_get(optimizer.init(params))._asdict()
         >>> print(mgd_jax.weights(mgd_jax.upgrade(saved, optimizer, params)))

@@ -167,7 +167,7 @@ def best_in_hindsight(problem: Problem) -> Hindsight:
     `jax.grad` of `.loss` is exact, and a second derivative raises an error. `.params` has no useful
     derivative.
 
-    Example:
+    Examples:
         >>> problem = problems.regression([[1, 0], [0, 1]], [3, 4], domains.l2_ball())
         >>> best = mgd_jax.best_in_hindsight(problem)
         >>> print(best.params, best.loss.round(3), best.gap < 1e-3)

@@ -44,7 +44,7 @@ def regret(trace: Trace, problem: Problem) -> jax.Array:
             if all its runs played this problem.
         problem: What it played.
 
-    Example:
+    Examples:
         >>> problem = problems.regression([[1.0], [1.0]], [1.0, 1.0], domains.box())
         >>> print(mgd_jax.regret(mgd_jax.simulate(optax.sgd(0.25), problem), problem))
         [1.   1.25]
@@ -64,7 +64,7 @@ def dynamic_regret(trace: Trace, problem: Problem, comparators: Tree) -> jax.Arr
         comparators: A tree like the params with a leading round axis, such as the
             `optima` of `problems.drifting_regression`.
 
-    Example:
+    Examples:
         >>> problem = problems.regression([[1.0], [1.0]], [1.0, -1.0], domains.box())
         >>> trace = mgd_jax.simulate(optax.sgd(0.25), problem)
         >>> print(mgd_jax.dynamic_regret(trace, problem, [[1.0], [-1.0]]))
@@ -92,7 +92,7 @@ def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
         problem: What it played.
         length: How many rounds a window has.
 
-    Example:
+    Examples:
         >>> problem = problems.regression([[1.0]] * 4, [1.0, 1.0, -1.0, -1.0], domains.box())
         >>> trace = mgd_jax.simulate(optax.sgd(0.5), problem)
         >>> print(mgd_jax.interval_regret(trace, problem, 2))

@@ -113,7 +113,7 @@ def simulate(
             trace holds only the new rounds, so a stream can be longer than memory.
         progress: Whether to show a bar. It needs the `progress` extra.
 
-    Example:
+    Examples:
         >>> problem = problems.regression([[1.0], [1.0]], [1.0, 1.0], domains.box())
         >>> trace = mgd_jax.simulate(optax.sgd(0.25), problem)
         >>> print(trace.losses, trace.params)

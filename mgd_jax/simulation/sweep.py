@@ -172,7 +172,7 @@ def sweep(
     Returns:
         The function's result, with one leading axis for each entry of `axes`, in order.
 
-    Example:
+    Examples:
         >>> print(mgd_jax.sweep(lambda a, b: a * b, {"a": [1, 2], "b": [1, 10, 100]}))
         [[  1  10 100]
          [  2  20 200]]

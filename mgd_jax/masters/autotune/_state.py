@@ -128,7 +128,7 @@ def learning_rate(state: optax.OptState, params: Tree | None = None) -> Tree:
         params: With them, the result is a tree with each leaf's rate, and None for a leaf that
             is masked out. Without them, it is the mean over all parameters.
 
-    Example:
+    Examples:
         >>> tuned = mgd_jax.autotune(optax.sgd(1.0), [0.25, 0.75], prior=[0.5, 0.5])
         >>> params = {"w": jnp.zeros(3)}
         >>> state = tuned.init(params)

@@ -88,7 +88,7 @@ def autotune(
             the params. It has none of the limits that networks need, and Δ ignores what is
             chained after it.
 
-    Example:
+    Examples:
         >>> problem = problems.synthetic_regression(0, domains.unconstrained(), 500)
         >>> trace = mgd_jax.simulate(mgd_jax.autotune(optax.adam(1.0)), problem)
         >>> print(1e-4 < mgd_jax.learning_rate(trace.state) < 1e-1)

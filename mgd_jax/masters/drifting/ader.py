@@ -67,7 +67,7 @@ def ader(
             D/√(G(λ + G)T), and round t's loss counts at the rate √(2/((2λ + G)(λ + G)D²t)).
             Without G the rates stay, and for λ far above ‖g‖ even the least is too high.
 
-    Example:
+    Examples:
         >>> master = mgd_jax.ader(domains.l2_ball(), rounds=5)
         >>> print(mgd_jax.weights(master.init(jnp.zeros(3))))
         [0.75 0.25]

@@ -95,7 +95,7 @@ def sword(
         smoothness: L, by which the gradient changes at most per unit of distance. It caps the rates
             at 1/(8L) and ε at 1/(8D²L). Without it, moves are free and the grid with G ends at D/G.
 
-    Example:
+    Examples:
         >>> problem = problems.regression([[1.0]] * 100, [0.5] * 100, domains.box())
         >>> print(mgd_jax.simulate(mgd_jax.sword(problem.domain, 100), problem).params.round(2))
         [0.5]

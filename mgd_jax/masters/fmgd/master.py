@@ -44,7 +44,7 @@ def fmgd(
             uniformly, so it costs m evaluations. From 2 on, the default learner judges an expert by
             those looks, and need not play it.
 
-    Example:
+    Examples:
         >>> domain = domains.simplex()
         >>> problem = problems.synthetic_regression(0, domain, rounds=100)
         >>> master = mgd_jax.fmgd(experts.regularizer_grid(domain), key=0)

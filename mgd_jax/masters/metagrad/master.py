@@ -219,7 +219,7 @@ def metagrad(
         reset: Whether the weights start again after the gradients have grown by a
             large factor. False keeps the clipping alone. A `gradient_bound` leaves it unused.
 
-    Example:
+    Examples:
         >>> master = mgd_jax.metagrad(domains.box(-1.0, 1.0), 1.0, diagonal=True)
         >>> params, state = jnp.zeros(1), master.init(jnp.zeros(1))
         >>> for _ in range(2):

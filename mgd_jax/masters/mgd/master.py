@@ -55,7 +55,7 @@ def mgd(
         switching_cost: λ, if each move of the point costs λ·‖xₜ − xₜ₋₁‖. Each expert's loss then
             includes λ times its own last move. Blocks then keep every expert's point.
 
-    Example:
+    Examples:
         >>> master = mgd_jax.mgd([optax.sgd(0.1), optax.sgd(0.3)])
         >>> params = jnp.zeros(2)
         >>> print(master.update(jnp.ones(2), master.init(params), params)[0])

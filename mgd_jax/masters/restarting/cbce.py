@@ -71,7 +71,7 @@ def cbce(
         loss_bound: F, with |r| ≤ 2F; G·D/2 will do. It gives the textbook algorithm: restarts from
             the first point, the KT share Σr/(age + 1), and the prior 1/(t²·(1 + ⌊log₂t⌋)).
 
-    Example:
+    Examples:
         >>> ball = domains.l2_ball()
         >>> problem = problems.drifting_regression(0, ball, 2000, 5, noise=0.1, stages=10)
         >>> plain, master = experts.ogd(ball), mgd_jax.cbce(experts.ogd(ball))

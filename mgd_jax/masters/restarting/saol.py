@@ -44,7 +44,7 @@ def saol(
         loss_bound: F, with |r| ≤ 2F; G·D/2 will do. It gives the textbook algorithm: restarts from
             the first point, η = min(½, 1/√length), and an even prior.
 
-    Example:
+    Examples:
         >>> master, params = mgd_jax.saol(experts.ogd(domains.l2_ball())), jnp.zeros(2)
         >>> print(master.update(jnp.ones(2), master.init(params), params)[0])
         [-0.5 -0.5]

@@ -151,7 +151,7 @@ def zeroth_order(
             the query from the second round on, and `update` needs `value=f(params)`. That is far
             noisier.
 
-    Example:
+    Examples:
         >>> optimizer, params = mgd_jax.zeroth_order(optax.sgd(0.5), key=0), jnp.zeros(1)
         >>> loss = lambda x: jnp.sum((x - 3) ** 2)
         >>> print(optimizer.update(None, optimizer.init(params), params, value_fn=loss)[0])

@@ -103,7 +103,7 @@ def mix_panel(
         delay: A target is known so many rows of its series and horizon later than its time says.
         progress: Whether to show a bar, which needs the `progress` extra.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> keys = {"cutoff": [0, 0, 1, 1], "ds": [1, 2, 2, 3], "y": [5, 6, 6, 7]}
         >>> frame = pd.DataFrame({**keys, "exact": [5.1, 6.1, 6.1, 7.1], "high": [7, 8, 8, 9]})
