@@ -76,6 +76,11 @@ def _table(table: Table) -> tuple[Table, Sequence[object] | None]:
     if sparse.issparse(table):
         return table, None
     array = _array(table)
+    if array.ndim == 1 and array.size and array.dtype.kind not in _REAL + "c":
+        raise ValueError(
+            f"X has shape {array.shape}, but it must be a table. Reshape your data: for one row of "
+            "a frame pass frame.iloc[[i]], and for one column frame[[name]]."
+        )
     if array.ndim != 2 or array.size == 0 or array.dtype.kind in _REAL + "c":
         return array, None
     return _by_column(array.T, None), None

@@ -280,3 +280,10 @@ def test_other_errors(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(model)
     assert pickle.dumps(model) == before
+
+
+def test_one_row_with_a_date_is_told_to_be_a_table():
+    frame = pd.DataFrame({"day": pd.date_range("2025-01-01", periods=3), "size": [1.0, 2.0, 4.0]})
+    model = MGDRegressor().partial_fit(frame, [1.0, 2.0, 3.0])
+    with pytest.raises(ValueError, match=r"frame\.iloc\[\[i\]\]"):
+        model.predict(frame.iloc[-1])
