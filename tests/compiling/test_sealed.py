@@ -73,7 +73,7 @@ def test_a_problem_shows_its_users_code():
 
 def test_a_sealed_run_is_traced_once(traces):
     master = mgd_jax.mgd(experts.regularizer_grid(BALL, [1.0]))
-    simulate(master, PROBLEM)
+    simulate(master, problems.synthetic_regression(0, BALL, 6, 2))
     mixture = mgd_jax.mix([[1.0, 2.0]], [1.0])
     traces.clear()
     simulate(master, problems.synthetic_regression(1, BALL, 6, 2))
