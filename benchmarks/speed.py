@@ -317,7 +317,7 @@ def main_job():
             return time.perf_counter() - began
 
     checkouts = [ROOT, *([OPTIONS.baseline.resolve()] if OPTIONS.baseline else [])]
-    ours, *theirs = np.min([list(map(run, checkouts)) for _ in range(2)], axis=0)
+    ours, *theirs = np.min([list(map(run, checkouts)) for _ in range(3)], axis=0)
     report("seconds", ours)
     for taken in theirs:
         report("÷ the baseline's", ours / taken, "≤ 0.6")

@@ -1,7 +1,6 @@
 """The paper's experiment on the simplex and the ball, the masters' cost, and handwritten digits."""
 
 import dataclasses
-import functools
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,8 +13,7 @@ import numpy as np
 import mgd_jax
 from mgd_jax import bounds, domains, experts, fmgd, meta, mgd, problems, regularizers, simulate
 
-# Compiling takes as long as running, so four jobs go at once, and each keeps to one device.
-sweep = functools.partial(mgd_jax.sweep, devices=1)
+jax.config.update("jax_num_cpu_devices", 2)  # One for each core that a sweep is to use.
 
 options = common.options(__doc__, "best_regularizer.png")
 ROUNDS, SEEDS, WIDE = (200, 2, 50) if options.small else (10_000, 16, 4_000)
@@ -72,7 +70,7 @@ def regrets(domain, powers):
         others = [simulate(optimizer, problem).losses for optimizer in (*grid[1:], *mixed.values())]
         return [*jax.vmap(of_family)(2.0**powers), *others]
 
-    swept = np.asarray(sweep(losses, {"seed": range(SEEDS)}, batch_size=SEEDS))
+    swept = np.asarray(mgd_jax.sweep(losses, {"seed": range(SEEDS)}, batch_size=SEEDS))
     names = [label[len("lazy_omd(") : -1] for label in mgd_jax.labels(grid)]
     return dict(zip([*names, *STYLES], np.cumsum(swept - least, axis=-1), strict=True))
 
@@ -133,7 +131,7 @@ def digits():
     def scores(losses, points):
         return losses.sum(), np.mean(np.einsum("tf,tfc->tc", images, points).argmax(1) == labels)
 
-    runs = [*zip(*jax.device_get(sweep(of_family, {"beta": betas})), strict=True)]
+    runs = [*zip(*jax.device_get(mgd_jax.sweep(of_family, {"beta": betas})), strict=True)]
     runs += jax.device_get([run(each) for each in (grid[1], mgd(grid), fmgd(grid, 0))])
     rows = [scores(*each) for each in runs]
     least, names = (
@@ -152,9 +150,9 @@ def digits():
 
 print("Running the paper's experiment, which takes about half a minute.", flush=True)
 figure, panels = plt.subplots(1, 3, figsize=(14, 4.8), width_ratios=(5, 5, 2), layout="constrained")
-with ThreadPoolExecutor(4) as pool:
-    simplex = pool.submit(regrets, domains.simplex(), np.arange(-5, 3))
+with ThreadPoolExecutor(4) as pool:  # Compiling takes longer than running, so all go at once.
     ball = pool.submit(regrets, domains.l2_ball(), np.arange(-4, 4))
+    simplex = pool.submit(regrets, domains.simplex(), np.arange(-5, 3))
     table, wide = pool.submit(digits), pool.submit(warmed_up)
     show("Simplex", simplex.result(), panels[0])
     show("Ball", ball.result(), panels[1])
