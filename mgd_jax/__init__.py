@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from mgd_jax import bounds, domains, experts, linear, meta, problems, regularizers
+from mgd_jax import bounds, domains, experts, linear, meta, predictors, problems, regularizers
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import KeyLike, LearningRate, Values
 from mgd_jax.experts._family import Experts, Family, family, labels, members
@@ -18,12 +18,12 @@ from mgd_jax.masters.restarting.cbce import cbce
 from mgd_jax.masters.restarting.saol import saol
 from mgd_jax.masters.weights import weights
 from mgd_jax.masters.zeroth_order.master import zeroth_order
-from mgd_jax.mixing._losses import ForecastLoss
 from mgd_jax.mixing.mix import mix
 from mgd_jax.mixing.mixture import Mixture
 from mgd_jax.mixing.oracles import Oracle, Oracles, oracles
 from mgd_jax.mixing.panels.mix_panel import mix_panel
 from mgd_jax.mixing.panels.panel import Panel
+from mgd_jax.predictors._losses import ForecastLoss
 from mgd_jax.saved_states.upgrade import upgrade
 from mgd_jax.simulation.hindsight import Hindsight, best_in_hindsight
 from mgd_jax.simulation.regret import dynamic_regret, interval_regret, regret
@@ -67,6 +67,7 @@ __all__ = [
     "mix",
     "mix_panel",
     "oracles",
+    "predictors",
     "problems",
     "regret",
     "regularizers",

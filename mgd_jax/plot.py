@@ -298,7 +298,7 @@ def series(
     """
     if not isinstance(panel, Panel):
         raise TypeError(f"panel is a {type(panel).__name__}. Pass what mgd_jax.mix_panel returned.")
-    view, ax = _selecting.one_series(panel._scores, panel._past, name, horizon), _axes(ax)
+    view, ax = _selecting.one_series(panel._scores, panel._state, name, horizon), _axes(ax)
     if view.times.dtype.kind == "M":
         _label_dates(ax)
     ax.plot(view.times, view.targets, ".-", color="black", linewidth=1, label="target")

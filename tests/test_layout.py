@@ -15,13 +15,15 @@ import mgd_jax
 PACKAGE = Path(mgd_jax.__file__).parent
 ROWS = [
     "_core",
-    "_compiling",
     "_numerics",
     "domains",
     "regularizers",
     "experts",
     "meta",
     "masters",
+    "predictors",
+    "_compiling",
+    "_tables",
     "problems",
     "simulation",
     "linear",
@@ -59,6 +61,12 @@ def test_the_manuals_skeleton_is_a_whole_file_for_its_folder(folder):
     source = re.search(f'("""{folder}/.*?)```', page, re.DOTALL)[1]
     exec(source, {"__name__": folder})
     assert all(row(target) <= row(folder) for target in imported(source))
+
+
+def test_only_what_jax_exports_is_used_and_the_interpreter_is_left_alone():
+    forbidden = r"\bjax\._|jaxlib|\._lowering|__version_info__|config\.update|import gc|environ"
+    sources = {path.name: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+    assert [name for name, source in sources.items() if re.search(forbidden, source)] == []
 
 
 def test_no_algorithm_decides_what_is_sealed():

@@ -12,8 +12,9 @@ from typing import Generic, TypeVar
 
 import jax
 
-from mgd_jax._compiling import _collector, _programs, _sealed, _xla_options
-from mgd_jax._core import _checks
+from mgd_jax._compiling import _one_kernel, _runtime, _sealed, _xla_options
+from mgd_jax._core import _checks, _programs
+from mgd_jax._core._fingerprint import Fingerprint
 from mgd_jax._core._tree import Structure, Tree
 
 _Result = TypeVar("_Result")
@@ -22,11 +23,6 @@ _MOST_PROGRAMS = 128
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 _EXECUTABLES: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _MEMOS: weakref.WeakSet["_Memo"] = weakref.WeakSet()
-
-
-def _is_staging() -> bool:
-    """Whether the caller is being traced into a larger program, as under `jit`."""
-    return _checks.is_traced(jax.device_put(0))
 
 
 @jax.jit
@@ -66,17 +62,20 @@ class _Key:
         return isinstance(other, _Key) and self.parts == other.parts
 
 
-def _executable(program: _programs.Program, inputs: Tree, setting: Hashable) -> jax.stages.Compiled:
+def _executable(
+    program: _programs.Program, inputs: Tree, setting: Hashable, is_ours: bool
+) -> jax.stages.Compiled:
     """The compiled program, which unlike a jitted one does not keep its trace alive."""
-    with _collector.paused():
-        found = _programs.Fingerprint(program)
+    found = Fingerprint(program)
     key = _Key(found.key, setting)
     if key in _EXECUTABLES:
         _EXECUTABLES.move_to_end(key)
         return _EXECUTABLES[key]
-    with _collector.paused():
-        lowered = jax.jit(program.flat).lower(*inputs)
-    executable = _xla_options.compile_with(lowered, _xla_options.options_for(program))
+    run: Callable[..., Tree]
+    run, options = program.flat, _xla_options.options_for(program)
+    if is_ours and _one_kernel.suits(program, inputs):
+        run, options = _one_kernel.marked(run), options | _one_kernel.OPTIONS
+    executable = _xla_options.compile_with(jax.jit(run).lower(*inputs), options)
     if found.key is not None:
         _EXECUTABLES[key] = executable
         for owner in found.owners:
@@ -118,11 +117,12 @@ class Compiled(Generic[_Result]):
         return self._memo
 
     def __call__(self, *args: Tree) -> _Result:
+        _runtime.check_process()
         memo = self._recall(args)
         if memo and _checks.is_traced(args):
             return memo.jitted(*args)
         config = jax.config.values
-        if any(map(config.get, _DEBUGGING)) or _is_staging():
+        if any(map(config.get, _DEBUGGING)) or _programs.is_staging():
             return (memo.jitted if memo else self._function)(*args)
 
         _follow_clear_caches.trace()
@@ -134,10 +134,11 @@ class Compiled(Generic[_Result]):
             inputs = constants, leaves
             if _checks.is_traced(inputs):  # As under `vmap` or `grad` alone.
                 return program.output_structure.unflatten(jax.jit(program.flat)(*inputs))
-            executable = _executable(program, inputs, _setting(inputs, config))
+            is_ours = bool(memo and memo.snapshot)
+            executable = _executable(program, inputs, _setting(inputs, config), is_ours)
             calls[signature] = executable, constants, program.output_structure
         executable, constants, result = calls[signature]
-        return result.unflatten(executable(constants, leaves))
+        return result.unflatten(executable(constants, leaves)[: result.num_leaves])
 
 
 class Pinned(Compiled[_Result]):

@@ -1,96 +1,156 @@
-"""Compiles a long loop over small arrays to one function of machine code, which runs at once.
+"""Has XLA compile a long loop over small arrays to one function of machine code.
 
-XLA's CPU runtime otherwise dispatches each operation of each round, and hands each call to another
-thread. Either takes several times as long as the arithmetic. None of the means here is a stable
-interface, and XLA aborts the process where it dislikes a kernel. So only the versions of JAX that
-were tested get them, and later ones get a plain `jit`, with the same results.
+Its CPU runtime otherwise dispatches each operation of each round, which takes several times as long
+as the arithmetic. A call is marked for that with `set_xla_metadata`. XLA may abort the process if a
+marked call needs a library, as a sort does. So only this package's own programs are marked, only if
+they keep to plain arithmetic, and only once a trial has shown that this JAX can do it.
 """
 
 import functools
-import importlib
 import itertools
-import operator
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from mgd_jax._compiling._backend_options import is_tested, merged
-from mgd_jax._compiling._xla_options import ONE_THREAD, Options
+from mgd_jax._compiling import _runtime, _xla_options
+from mgd_jax._compiling._xla_options import Options
+from mgd_jax._core import _programs
 from mgd_jax._core._tree import Tree
 
-_OPTIONS: Options = ONE_THREAD | {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # A call to that library cannot be inside.
+OPTIONS: Options = _xla_options.ONE_THREAD | {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # That library would take the sums and products.
     "xla_cpu_prefer_vector_width": 512,
 }
+_PLAIN = """
+    abs add and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy cumsum custom_jvp_call custom_vmap_call div dot_general dynamic_slice
+    dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le
+    log log1p logistic lt lt_to max min mul ne neg not or pad pow random_bits random_fold_in
+    random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem
+    reshape rev rsqrt scan select_n shift_right_logical sign slice split sqrt square squeeze stack
+    stop_gradient sub tanh tile transpose unstack while xor
+"""
+
+
+def marked(function: Callable[..., Sequence[jax.Array]]) -> Callable[..., Sequence[jax.Array]]:
+    """`function`, as one kernel of a program that is compiled with `OPTIONS`.
+
+    It returns one more array, of no use, which the program must return too. That depends on every
+    argument, since XLA aborts on a kernel that leaves one unread.
+    """
+
+    def reading_all(*args: Tree) -> Sequence[jax.Array]:
+        firsts = (jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in jax.tree.leaves(args))
+        return [*function(*args), sum(firsts, jnp.float32(0))]
+
+    def run(*args: Tree) -> Sequence[jax.Array]:
+        from jax.experimental.xla_metadata import set_xla_metadata  # A later JAX may lack it.
+
+        results = jax.jit(reading_all)(*args)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return run
+
+
+def _trial() -> bool:
+    """Whether a loop has no call of a library when it is not marked, and is right when it is."""
+
+    def halve(matrix: jax.Array) -> list[jax.Array]:
+        return [jax.lax.fori_loop(0, 3, lambda _, m: m @ m / jnp.sum(m) * 64, matrix)]
+
+    ones = jax.device_put(np.ones((128, 128), np.float32), _runtime.cpu())
+    plain = _xla_options.compile_with(jax.jit(halve).lower(ones), OPTIONS).as_text()
+    if plain is None or "custom-call" in plain or "kCustom" in plain:
+        return False
+    kernel = _xla_options.compile_with(jax.jit(marked(halve)).lower(ones), OPTIONS)
+    return "xla_cpu_small_call" in str(kernel.as_text()) and np.allclose(kernel(ones)[0], 2**-3)
 
 
 @functools.cache
-def place() -> jax.sharding.Sharding:
-    """Where the arrays must be: on a CPU of their own, which runs in the caller's thread."""
-    if not is_tested():
-        return jax.device_put(0, jax.local_devices()[0]).sharding
-    xla = importlib.import_module("jaxlib.xla_client")
-    return jax.device_put(0, xla.make_cpu_client(asynchronous=False).devices()[0]).sharding
-
-
-def jit(function: Callable[..., Tree], **options: Any) -> jax.stages.Wrapped:
-    """`jax.jit`, in that place."""
-    return jax.jit(function, in_shardings=place(), out_shardings=place(), **options)
-
-
-def _lower(function: Callable[..., Tree], args: Tree, **options: Any) -> jax.stages.Lowered:
-    def marked(*args: Tree) -> Tree:
-        mark = importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
-        return mark(jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false")
-
-    return jit(marked if is_tested() else function, keep_unused=True, **options).lower(*args)
-
-
-def reading(function: Callable[..., Tree], *args: Tree) -> Callable[..., Tree]:
-    """`function`, for arguments like these.
-
-    It may not sort, scatter or call back, and it must read every array that it is given.
-    """
-    return _lower(function, args).compile(_OPTIONS if is_tested() else None)
-
-
-def updating(
-    function: Callable[..., Tree], state: list[jax.Array], inputs: Tree
-) -> Callable[[list[jax.Array], Tree], jax.Array]:
-    """The same for a function that returns an array and a new state.
-
-    The result returns only the array. The new state takes the old one's memory, and its place in
-    the list.
-    """
-    lowered = _lower(function, (state, inputs), donate_argnums=0)
-    if not is_tested():
-        compiled = lowered.compile()
-
-        def plainly(state: list[jax.Array], inputs: Tree) -> jax.Array:
-            output, state[:] = compiled(state, inputs)
-            return output
-
-        return plainly
-
-    options = importlib.import_module("jaxlib.xla_client").CompileOptions()
-    options = merged(options, {"xla_cpu_disable_loop_unrolling": ""})
-    options.env_option_overrides = list(_OPTIONS.items())
-    device: Any = next(iter(place().device_set))
-    executable = device.client.compile_and_load(lowered.as_text(), [device], options)
-    put, flatten = jit(lambda *leaves: leaves), itertools.chain.from_iterable
-    wrapper = importlib.import_module("jax._src.interpreters.pxla").global_aval_to_result_handler
-    kinds = (
-        jax.core.ShapedArray(out.shape, out.dtype) for out in jax.tree.leaves(lowered.out_info)
+def is_possible() -> bool:
+    """Whether this JAX makes such kernels. If not, that is said once."""
+    try:
+        with _runtime.on_cpu():
+            if _trial():
+                return True
+    except (ImportError, TypeError, ValueError, RuntimeError):
+        pass
+    warnings.warn(
+        f"JAX {jax.__version__} does not compile mgd_jax's loops to one kernel, so long streams "
+        "may take several times as long. The results are the same. Try a later mgd_jax.",
+        RuntimeWarning,
+        stacklevel=1,
     )
-    arrays = operator.methodcaller(
-        "consume_with_handlers", [wrapper(k, place(), True) for k in kinds]
+    return False
+
+
+def _is_plain(program: _programs.Program) -> bool:
+    used = {equation.primitive.name for equation in _programs.equations(program.jaxpr)}
+    kinds: list[Any] = [variable.aval for variable in program.jaxpr.invars]
+    are_readable = all(kind.size and isinstance(kind.dtype, np.dtype) for kind in kinds)
+    return are_readable and used.issubset(_PLAIN.split())
+
+
+def suits(program: _programs.Program, inputs: Tree) -> bool:
+    """Whether one of this package's programs is such a loop, and runs on one CPU."""
+    each_round = _programs.in_longest_scans(program.jaxpr)
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    return (
+        jax.default_backend() == "cpu"
+        and jax.sharding.get_abstract_mesh().empty
+        and all(len(array.devices()) == 1 for array in arrays)
+        and bool(each_round)
+        and _programs.largest_array(each_round) <= _xla_options.MEDIUM
+        and _is_plain(program)
+        and is_possible()
     )
 
-    def call(state: list[jax.Array], inputs: Tree) -> jax.Array:
-        lazy = map(executable.execute_sharded, [[*state, *put(*jax.tree.leaves(inputs))]])
-        # No Python runs between the kernel and this assignment, so Ctrl-C cannot lose the state.
-        output, *state[:] = flatten(map(arrays, lazy))
+
+def jit(function: Callable[..., Sequence[jax.Array]], *donated: int) -> Callable[..., Tree]:
+    """`jax.jit` for one of this package's loops, to be called within `_runtime.on_cpu`.
+
+    As with `marked`, the last result is of no use.
+    """
+    is_marked = is_possible()
+
+    def run(*args: Tree) -> Sequence[jax.Array]:
+        program, constants = _programs.trace(function, *args)
+        if is_marked and _is_plain(program):
+            return marked(program.flat)(constants, jax.tree.leaves(args))
+        return [*program(constants, *args), jnp.zeros(())]
+
+    options = _xla_options.accepted(OPTIONS) if is_marked else None
+    return jax.jit(run, donate_argnums=donated, compiler_options=options)
+
+
+class InPlace:
+    """The same for `function(state, inputs) -> (output, *state)`, whose state is a list of arrays.
+
+    A call returns the output, and puts the new state in the list. All its arrays but the first are
+    written over, so Ctrl-C before they are back in the list would lose them. It is raised only
+    while Python code runs, and a jitted function runs none once a call like this one has ended
+    well. Any other call works on a copy.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[jax.Array]]) -> None:
+        self._function = lambda first, rest, inputs: function([first, *rest], inputs)
+        self._warm: dict[Hashable, Callable[..., Tree]] = {}
+
+    def __call__(self, state: list[jax.Array], inputs: Tree, shape: Hashable) -> jax.Array:
+        """`shape` tells apart the inputs that need a compile of their own."""
+        first, *rest = state
+        if (jitted := self._warm.get(shape)) is None:
+            jitted, rest = jit(self._function, 1), jax.device_put(rest, may_alias=False)
+        try:
+            # Python looks for Ctrl-C after a call of its own, but not after one that `map` makes.
+            results = itertools.chain.from_iterable(map(jitted, [first], [rest], [inputs]))
+            output, *state[:], _ = results
+        except BaseException:
+            self._warm.pop(shape, None)
+            raise
+        self._warm[shape] = jitted
         return output
-
-    return call

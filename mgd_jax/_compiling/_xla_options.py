@@ -8,23 +8,19 @@ from typing import Any, TypeAlias
 
 import jax
 
-from mgd_jax._compiling import _backend_options, _programs
+from mgd_jax._core import _programs
 
 Options: TypeAlias = dict[str, Any]  # XLA takes ints too, which JAX's annotation leaves out.
 
 # Up to this many elements, waking a second thread takes longer than a kernel does.
-_MEDIUM = 2**17
+MEDIUM = 2**17
 ONE_THREAD: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# These shorten the compile and slow no run. LLVM would unroll each short loop, and then not
-# vectorize it.
+# These shorten the compile and slow no run.
 _LEAN: Options = {
     "xla_backend_optimization_level": 1,
-    "xla_cpu_disable_loop_unrolling": "",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
-# A loop whose round touches fewer bytes becomes one kernel, and not a dispatch for each operation.
-_WHOLE_LOOPS: Options = {"xla_cpu_small_while_loop_byte_threshold": str(10**7)}
 # On JAX 0.10 this halves the compile, but long rows then take up to three times as long. So a loop
 # over rounds gets it only if its program is long, its arrays small and their rows short.
 _OLD_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}
@@ -40,9 +36,9 @@ def options_for(program: _programs.Program) -> Options:
     everything = list(_programs.equations(program.jaxpr))
     each_round = _programs.in_longest_scans(program.jaxpr)
     size = _programs.largest_array(each_round or everything)
-    if size > _MEDIUM:
+    if size > MEDIUM:
         return {} if each_round else _LEAN | _OLD_EMITTERS
-    options = ONE_THREAD | _LEAN | _WHOLE_LOOPS
+    options = ONE_THREAD | _LEAN
     if not each_round:  # A small one is quicker to run than to optimize.
         return options | _OLD_EMITTERS | {"xla_backend_optimization_level": int(size > _SMALL)}
     row = max(
@@ -52,11 +48,16 @@ def options_for(program: _programs.Program) -> Options:
     return options | _OLD_EMITTERS if suits_old else options
 
 
+def accepted(options: Options) -> Options:
+    """The options, but for those that XLA has refused so far."""
+    return {name: value for name, value in options.items() if name not in _UNKNOWN}
+
+
 def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
     """Compiles with those of the options that XLA accepts."""
-    known = {name: value for name, value in options.items() if name not in _UNKNOWN}
+    known = accepted(options)
     try:
-        return _backend_options.compile_with(lowered, known)
+        return lowered.compile(known or None)
     except jax.errors.JaxRuntimeError as error:
         refused = {name for name in known if name in str(error)}
         if not refused:

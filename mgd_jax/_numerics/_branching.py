@@ -1,14 +1,40 @@
-"""Branches that stay branches under `vmap`, where `lax.cond` would run both sides every time."""
+"""Control flow that stays cheap outside `jit` and under `vmap`.
+
+Outside `jit`, `lax` would compile a branch or a loop at every call, so Python runs it. Under
+`vmap`, `lax.cond` would run both sides every time.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from mgd_jax._compiling import _programs
+from mgd_jax._core import _checks, _programs
 from mgd_jax._core._tree import Tree
+
+
+def switch(index: jax.Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
+    """`lax.switch`, for an index that is in range."""
+    return jax.lax.switch(index, branches) if _checks.is_traced(index) else branches[int(index)]()
+
+
+def cond(flag: jax.Array, if_set: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+    """`lax.cond`."""
+    if _checks.is_traced(flag):
+        return jax.lax.cond(flag, if_set, otherwise)
+    return if_set() if flag else otherwise()
+
+
+def loop(start: int, stop: int | jax.Array, body: Callable[[Any, Tree], Tree], value: Tree) -> Tree:
+    """`lax.fori_loop`."""
+    if _checks.is_traced((stop, value)) or _programs.is_staging():
+        return jax.lax.fori_loop(start, stop, body, value)
+    for index in range(start, stop):
+        value = body(index, value)
+    return value
 
 
 @jax.custom_batching.custom_vmap
@@ -55,6 +81,8 @@ def _differentiate(change: _programs.Program, primals: Tree, tangents: Tree) -> 
 
 def when(flag: jax.Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if `flag` is set, and else `value`. It costs only if some lane needs it."""
+    if not _checks.is_traced(flag):
+        return change(value) if flag else value
     program, constants = _programs.trace(
         lambda old: optax.tree.where(flag, change(old), old), value
     )

@@ -5,17 +5,16 @@ from typing import TypeVar
 
 import jax
 
-from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core._tree import Tree
 
 _Result = TypeVar("_Result")
 
 
-def precise(function: Callable[..., _Result]) -> Compiled[_Result]:
-    """`function` of pytrees, compiled with every digit of each matrix product."""
+def precise(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """`function` of pytrees, with every digit of each matrix product."""
 
     def call(*args: Tree) -> _Result:
         with jax.default_matmul_precision("highest"):
             return function(*args)
 
-    return Compiled(call)
+    return call

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from mgd_jax._compiling import _programs
-from mgd_jax._core import _tree
+from mgd_jax._core import _programs, _tree
 from mgd_jax._core._tree import Tree
 
 Step = Callable[[jax.Array], jax.Array]

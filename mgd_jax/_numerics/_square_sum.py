@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax._core import _tree
+from mgd_jax._core import _plain, _tree
 
 
 def within_growth(size: jax.Array, largest: jax.Array, factor: float) -> jax.Array:
@@ -13,6 +13,7 @@ def within_growth(size: jax.Array, largest: jax.Array, factor: float) -> jax.Arr
     return jnp.where(largest == 0, size, jnp.minimum(size, factor * largest))
 
 
+@_plain.saved
 class SquareSum(NamedTuple):
     """Σv², kept as `largest`² · `multiple`, with `largest` the largest |v| so far."""
 

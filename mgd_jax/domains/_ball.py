@@ -118,6 +118,7 @@ class L2Ball(ConvexSet):
         offset = _shrink(self._offset(x), self.solvable(metric), self.radius_for(x))
         return optax.tree.add(self.center_for(x), offset)
 
+    @jax.jit
     def project_full(self, x: jax.Array, metric: jax.Array, near: Tree) -> jax.Array:
         origin = optax.tree.zeros_like(near)
         center = ravel_pytree(optax.tree.add(origin, self.center_for(near)))[0]

@@ -86,6 +86,7 @@ class Box(ConvexSet):
     def project_diagonal(self, x: Tree, metric: Tree) -> Tree:
         return self.project(x)
 
+    @jax.jit
     def project_full(self, x: jax.Array, metric: jax.Array, near: Tree) -> jax.Array:
         origin = optax.tree.zeros_like(near)
         lower, upper = (ravel_pytree(optax.tree.add(origin, side))[0] for side in self.sides(near))

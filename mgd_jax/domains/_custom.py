@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks, _tree
+from mgd_jax._core._fingerprint import retraced
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import Scalars
 from mgd_jax.domains._base import ConvexSet, Domain
@@ -114,7 +114,7 @@ class Custom(ConvexSet):
             first = (point, optax.tree.zeros_like(point), jnp.ones((), dtype), True, 0)
             return jax.lax.while_loop(lambda c: c[3] & (c[4] < _MAX_STEPS), advance, first)[0]
 
-        return Compiled(search)(self.project(guess))
+        return retraced(search, self.project(guess))
 
 
 def as_convex_set(domain: Domain) -> ConvexSet:

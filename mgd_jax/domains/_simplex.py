@@ -131,6 +131,7 @@ class Simplex(MassBounded):
     def project_diagonal(self, x: Tree, metric: Tree) -> Tree:
         return _project_diagonal(x, self.solvable(metric), 1)
 
+    @jax.jit
     def project_full(self, x: jax.Array, metric: jax.Array, near: Tree) -> jax.Array:
         start = ravel_pytree(near)[0]
         return _active_set.minimize(metric, x, start, 0, jnp.inf, mass=1)
@@ -181,6 +182,7 @@ class L1Ball(MassBounded):
         shrunk = _project_diagonal(sizes, self.solvable(metric), mass)
         return signed_unless(_tree.total(sizes) <= mass, x, shrunk)
 
+    @jax.jit
     def project_full(self, x: jax.Array, metric: jax.Array, near: Tree) -> jax.Array:
         # y = y⁺ − y⁻, with (y⁺, y⁻) on a simplex of twice the dimension.
         def split(y: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from mgd_jax.linear._sparse import Entries
+from mgd_jax.predictors._rows import Entries
 
 #: Floats, in an array or in a CSR matrix that stores no 0 and no column twice.
 Rows: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix

@@ -8,6 +8,7 @@ from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from mgd_jax._tables._dates import is_missing
 from mgd_jax.estimators import _inputs
 from mgd_jax.estimators._base import LinearEstimator
 from mgd_jax.estimators._inputs import Table
@@ -15,7 +16,7 @@ from mgd_jax.estimators._inputs import Table
 
 def _distinct(labels: np.ndarray, name: str) -> np.ndarray:
     """The classes among these labels, in order."""
-    found = [label for label in set(labels.tolist()) if not _inputs.is_missing(label)]
+    found = [label for label in set(labels.tolist()) if not is_missing(label)]
     if len({isinstance(label, str) for label in found}) > 1:
         raise ValueError(f"{name} has both text and numbers. Pass labels of one kind.")
     if np.inf in found or -np.inf in found:
@@ -37,8 +38,8 @@ def _distinct(labels: np.ndarray, name: str) -> np.ndarray:
 class MGDClassifier(ClassifierMixin, LinearEstimator):
     """Takes the place of `SGDClassifier`, and needs no scaler and no learning rate.
 
-    It is `mgd_jax.linear.learner("log")`, in float64. Its chances allow for how little it knows of
-    rows like the one at hand, so `decision_function` is only nearly linear.
+    It is `mgd_jax.linear.learner("log")`, in float64. Its probabilities allow for how little it
+    knows of rows like the one at hand, so `decision_function` is only nearly linear.
 
     Args:
         diagonal: Whether to ignore that columns are correlated, which makes a row's time linear in
@@ -65,7 +66,7 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
             self.classes_ = _distinct(*given)
         index = {label: float(place) for place, label in enumerate(self.classes_.tolist())}
         named = () if classes is None else set(np.asarray(classes).tolist()) ^ index.keys()
-        if not all(map(_inputs.is_missing, named)):
+        if not all(map(is_missing, named)):
             raise ValueError(
                 f"classes is {classes}, but was {list(index)} at first. Pass the same or none, or "
                 "call fit to start over."
@@ -74,7 +75,7 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
             map(index.get, labels.tolist(), itertools.repeat(np.nan)), float, length
         )
         for row in np.isnan(targets).nonzero()[0].tolist():
-            if not _inputs.is_missing(label := labels.item(row)):
+            if not is_missing(label := labels.item(row)):
                 raise ValueError(
                     f"y has {label!r} in row {row}, which is not one of the classes {list(index)}. "
                     "Name every class in `classes` on the first call."
@@ -86,8 +87,8 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
             np.count_nonzero(np.diff(known)),
             np.bincount(known.astype(int)) / len(known),
         )
-        by_chance = len(known) * (1 - shares @ shares)
-        return bool(changes < len(self.classes_) or changes < by_chance / 10)
+        if_shuffled = len(known) * (1 - shares @ shares)
+        return bool(changes < len(self.classes_) or changes < if_shuffled / 10)
 
     def partial_fit(
         self, X: Table, y: Table, classes: Table = None, sample_weight: Table = None
@@ -121,9 +122,9 @@ class MGDClassifier(ClassifierMixin, LinearEstimator):
         return self.classes_[likeliest]
 
     def predict_proba(self, X: Table) -> np.ndarray:
-        """The chance of each of `classes_`."""
+        """The probability of each of `classes_`, for each row."""
         return special.softmax(self._outputs(X), axis=1)
 
     def predict_log_proba(self, X: Table) -> np.ndarray:
-        """Its logarithm."""
+        """The logarithm of each class's probability."""
         return special.log_softmax(self._outputs(X), axis=1)

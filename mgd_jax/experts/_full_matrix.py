@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
+from mgd_jax._numerics import _branching
 from mgd_jax.domains._base import ConvexSet
 
 MAX_PARAMETERS = 1_000
@@ -69,4 +70,4 @@ def project(
         return domain.project_full(x, root.T @ root, unravel(near))
 
     outside = jnp.any(ravel_pytree(domain.project(unravel(x)))[0] != x)
-    return jax.lax.cond(outside, from_outside, lambda: x)
+    return _branching.cond(outside, from_outside, lambda: x)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax._core import _tree
+from mgd_jax._core import _plain, _tree
 
 
+@_plain.saved
 class Regrets(NamedTuple):
     """Sums that neither overflow nor change when all losses are scaled.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax._core import _tree
+from mgd_jax._core import _plain, _tree
 from mgd_jax._core._schedules import rate_at, schedule_clock, tick
 from mgd_jax._core._types import LearningRate
 from mgd_jax._numerics._square_sum import within_growth
@@ -26,6 +26,7 @@ _MOST_GAIN, _MOST_RISE = 2, 0.15
 _LEAST_RANGE = 1 / 32  # Of a copy beside the widest, or one that is near the mean would take over.
 
 
+@_plain.saved
 class TunedShareState(NamedTuple):
     """The state of a `fixed_share` that tunes its rate, its share or both.
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax._core import _checks, _tree
+from mgd_jax._core import _checks, _plain, _tree
 from mgd_jax.meta._base import MetaLearner, weigh
 from mgd_jax.meta._full_information import Round, full_information
 
 
+@_plain.saved
 class AdaNormalHedgeState(NamedTuple):
     """The state of `ada_normal_hedge`: Σr and Σ|r| in units of `span`, the range of the losses."""
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax._core import _tree
+from mgd_jax._core import _plain, _tree
 from mgd_jax.meta._base import MetaLearner, excess_losses, log_count, weigh
 from mgd_jax.meta._full_information import Round, full_information
 
 
+@_plain.saved
 class AdaHedgeState(NamedTuple):
     """The state of `adahedge`: total losses less the leader's, and the total gap Δ."""
 

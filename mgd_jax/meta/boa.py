@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax._core import _tree
+from mgd_jax._core import _plain, _tree
 from mgd_jax.meta._base import MetaLearner, log_count, weigh
 from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._regrets import Regrets
 
 
+@_plain.saved
 class BOAState(NamedTuple):
     """The state of `boa`. Its gains are R̃/E."""
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax._core import _checks
+from mgd_jax._core import _checks, _plain
 from mgd_jax._core._schedules import rate_at, schedule_clock, tick
 from mgd_jax._core._types import LearningRate
 from mgd_jax.meta._base import MetaLearner, excess_losses, in_units
@@ -14,6 +14,7 @@ from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._tuned_share import tuned_share
 
 
+@_plain.saved
 class FixedShareState(NamedTuple):
     """The state of `fixed_share`. The logarithms let a tiny weight recover."""
 

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax._core import _checks
+from mgd_jax._core import _checks, _plain
 from mgd_jax._core._schedules import rate_at, schedule_clock, tick
 from mgd_jax._core._types import LearningRate
 from mgd_jax.meta._base import MetaLearner, excess_losses, in_units, weigh
 from mgd_jax.meta._full_information import Round, full_information
 
 
+@_plain.saved
 class HedgeState(NamedTuple):
     """The state of `hedge`. `lags` is each expert's total loss less the leader's."""
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mgd_jax._core import _plain
 from mgd_jax.meta._base import MetaLearner, weigh
 from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta._regrets import Regrets
 
 
+@_plain.saved
 class MLPolyState(NamedTuple):
     """The state of `ml_poly`."""
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgd_jax._core import _tree
+from mgd_jax._core import _plain, _tree
 from mgd_jax._numerics._square_sum import SquareSum
 from mgd_jax.meta._base import MetaLearner, weigh
 from mgd_jax.meta._full_information import Round, full_information
 
 
+@_plain.saved
 class ScaledHedgeState(NamedTuple):
     """The state of `scaled_hedge`. `scores` is log(p/π), up to a constant."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import erf, erfc
 from jax.typing import ArrayLike
 
-from mgd_jax._core import _checks, _tree
+from mgd_jax._core import _checks, _plain, _tree
 from mgd_jax._core._schedules import rate_at, schedule_clock, tick
 from mgd_jax._core._types import LearningRate
 from mgd_jax.meta._base import MetaLearner, in_units, weigh
@@ -20,6 +20,7 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 _LEAST_RANGE = 2.0**-8
 
 
+@_plain.saved
 class SquintState(NamedTuple):
     """The state of `squint`. Given a rate or a bound, every range stays at 1."""
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from mgd_jax._compiling._cache import Pinned
 from mgd_jax._core._types import AnyArray
-from mgd_jax.mixing._losses import Loss
 from mgd_jax.mixing._table import Table
+from mgd_jax.predictors._losses import Loss, Target
 
 _LEAST_WEIGHT = 1e-12  # Some weight must be left for a row in which the favourites sleep.
-_MOST_LEGS = 60
+_MOST_STAGES = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,36 +26,36 @@ class Objective:
 
     table: Table
     loss: Loss
-    quantile: float
+
+    @property
+    def needs_search(self) -> bool:
+        """Whether the best weights have neither a closed form nor a linear program."""
+        return self.loss.name in ("own", "log")
 
     def losses(self, columns: AnyArray) -> np.ndarray:
         """The loss of each entry in a table of predictions."""
-        targets, center = self.table.targets[:, None], self.table.center[:, None]
         with jax.enable_x64():
-            return np.asarray(self.loss.value(columns, targets, center, self.quantile))
+            return np.asarray(self.loss.value(columns, self.table.target(np.s_[:, None])))
 
     def mean_and_slopes(self) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """A function from the predictions to their mean loss and its gradient."""
 
-        def both(
-            predictions: AnyArray, targets: AnyArray, center: AnyArray
-        ) -> tuple[AnyArray, ...]:
-            facts = targets, center, self.quantile
-            slopes = self.loss.slope(predictions, *facts) / len(predictions)
-            return self.loss.value(predictions, *facts).mean(), slopes
+        def both(predictions: AnyArray, target: Target) -> tuple[AnyArray, ...]:
+            slopes = self.loss.slope(predictions, target) / len(predictions)
+            return self.loss.value(predictions, target).mean(), slopes
 
         evaluate = Pinned(both) if self.loss.function else both
 
         def at(predictions: np.ndarray) -> tuple[float, np.ndarray]:
             with jax.enable_x64():
-                mean, slopes = evaluate(predictions, self.table.targets, self.table.center)
+                mean, slopes = evaluate(predictions, self.table.target())
             return float(mean), np.asarray(slopes)
 
         return at
 
     def slope_range(self) -> np.ndarray:
         """For a loss with one kink, each round's slopes on its two sides, scaled to about 1."""
-        below, above = self.loss.sides(self.table.targets + self.table.center, self.quantile)
+        below, above = self.loss.sides(self.table.target())
         sides = np.stack(np.broadcast_arrays(-below, above, self.table.targets)[:2], axis=1)
         return sides / np.median(np.abs(sides))
 
@@ -108,7 +108,7 @@ def _convex_without_sleepers(objective: Objective, forecasts: np.ndarray) -> np.
     if lengths.min() == 0:
         return np.eye(size)[lengths.argmin()]
     errors, scales = errors / lengths, lengths.min() / lengths
-    if objective.loss.name == "square" or objective.loss.needs_search:
+    if objective.loss.name == "square" or objective.needs_search:
         # The least ‖Ez‖² + (1 − Σz)² over z ≥ 0 lies on the ray of the least ‖Eq‖² with Σq = 1.
         matrix = np.vstack([np.linalg.qr(errors, mode="r"), scales])
         found = _optimize().nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * size)[0]
@@ -133,7 +133,7 @@ def convex(objective: Objective) -> np.ndarray:
     """The best weights on the simplex. With sleepers that is not a convex problem."""
     table, evaluate = objective.table, objective.mean_and_slopes()
     exact = _convex_without_sleepers(objective, np.asarray(table.filled()))
-    if np.all(table.awake == 1) and not objective.loss.needs_search:
+    if np.all(table.awake == 1) and not objective.needs_search:
         return exact
     offered = table.awake * table.forecasts
 
@@ -162,9 +162,9 @@ def convex(objective: Objective) -> np.ndarray:
 def _descend(function: Callable[[np.ndarray], Any], start: np.ndarray) -> np.ndarray:
     """A local search that stays where the loss is defined, which L-BFGS-B alone does not.
 
-    Each leg keeps to a box, which shrinks after a step out of the domain, and otherwise grows.
+    Each stage keeps to a box, which shrinks after a step out of the domain, and otherwise grows.
     """
-    best, least, reach = start, function(start)[0], 1.0
+    best, least, radius = start, function(start)[0], 1.0
 
     def watched(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, least
@@ -175,16 +175,16 @@ def _descend(function: Callable[[np.ndarray], Any], start: np.ndarray) -> np.nda
             best, least = point.copy(), mean
         return mean, gradient
 
-    for _ in range(_MOST_LEGS):
+    for _ in range(_MOST_STAGES):
         origin = best
         try:
-            _minimize(watched, origin, np.c_[origin - reach, origin + reach])
+            _minimize(watched, origin, np.c_[origin - radius, origin + radius])
         except FloatingPointError:
-            reach /= 4
+            radius /= 4
             continue
-        if np.abs(best - origin).max() < 0.99 * reach:
+        if np.abs(best - origin).max() < 0.99 * radius:
             break
-        reach *= 2
+        radius *= 2
     return best
 
 
@@ -207,7 +207,7 @@ def linear(
     residuals = basis @ coordinates - targets
     unit = np.linalg.norm(residuals)
 
-    if unit > 0 and kept.any() and objective.loss.needs_search:
+    if unit > 0 and kept.any() and objective.needs_search:
         evaluate, start = objective.mean_and_slopes(), start * present / start[present].sum()
 
         def of_move(move: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,125 +1,67 @@
 """What a mixture carries from call to call, and how new columns are fitted to it."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from mgd_jax._core import _tree
+from mgd_jax._core import _plain, _tree
 from mgd_jax._core._tree import take
-from mgd_jax._core._types import MetaState
 from mgd_jax.meta import MetaLearner
 from mgd_jax.meta._full_information import BuiltInLearner
-from mgd_jax.mixing import _correction
-from mgd_jax.mixing._correction import Correction
-from mgd_jax.mixing._following import spares
-
-#: A learner's weights, or a `_correction.Recipe`. A stack of them has one more axis in front.
-Blend: TypeAlias = Any
+from mgd_jax.mixing import _predictors
+from mgd_jax.mixing._predictors import Snapshot, padded_like
+from mgd_jax.predictors._aggregate import AggregateState
 
 
-class Memory(NamedTuple):
+@_plain.saved
+class MixtureState(NamedTuple):
     """What a mixture carries from round to round.
 
-    For a built-in learner, each vector ends with a spare forecaster, who has prior 0 and always
-    sleeps. One who joins later takes over the spare's statistics.
-
     Attributes:
-        weights: What the learner last returned.
-        issued: The blend for the next row, which dates from the start of its block.
+        prior: The first weights, with any spare.
+        state: The aggregate's, which has learned every target that it was given.
+        issued: The snapshot for the next row, which dates from the start of its block.
         position: How many rows of that block are past.
-        queue: With a delay, the blends from before each of the last so many rows.
+        queue: With a delay, the snapshots from before each of the last so many rows.
     """
 
     prior: jax.Array
-    weights: jax.Array
-    meta_state: MetaState
-    issued: Blend
+    state: AggregateState
+    issued: Snapshot
     position: jax.Array
     block: jax.Array
     quantile: jax.Array
-    queue: Blend = None
-    correction: Correction | None = None
+    queue: Snapshot | None
 
     @property
     def delay(self) -> int:
-        return 0 if self.queue is None else len(jax.tree.leaves(self.queue)[0])
-
-    def present(self) -> Blend:
-        """The blend that comes of all that has been learned."""
-        if self.correction is None:
-            return self.weights
-        return _correction.present(self.weights, self.correction)
+        return 0 if self.queue is None else len(self.queue.expert_weights)
 
 
-def first_memory(learner: MetaLearner, delay: int, corrects: bool, prior: jax.Array) -> Memory:
+def first_memory(learner: MetaLearner, delay: int, correct: bool, prior: jax.Array) -> MixtureState:
     """The memory before the first round."""
-    prior = prior / jnp.sum(prior)
-    correction = _correction.begin(prior) if corrects else None
-    prior = jnp.pad(prior, (0, spares(learner)))
+    state = _predictors.begin(learner, correct, prior / jnp.sum(prior))
+    prior, first = _predictors.own_state(state).expert_weights, _predictors.snapshot(state)
+    queue = jax.tree.map(lambda part: jnp.repeat(part[None], delay, 0), first) if delay else None
     zero = jnp.zeros((), jnp.int32)
-    state = learner.init(prior)
-    memory = Memory(prior, prior, state, None, zero, zero + 1, 0 * prior[0], None, correction)
-    blend = memory.present()
-    queue = jax.tree.map(lambda part: jnp.repeat(part[None], delay, 0), blend) if delay else None
-    return _tree.fresh(memory._replace(issued=blend, queue=queue))
+    return _tree.fresh(MixtureState(prior, state, first, zero, zero + 1, 0 * prior[0], queue))
 
 
-def _with_shares(prior: jax.Array, count: int) -> jax.Array:
-    """Before the spare, `count` newcomers with the mean prior."""
-    size = prior.size - 1
-    prior = jnp.pad(prior[:-1], (0, count + 1)).at[size:-1].set(1 / size)
-    return prior / jnp.sum(prior)
-
-
-def _joined_state(learner: Any, state: MetaState, count: int) -> MetaState:
-    prior = _with_shares(state.prior, count)
-    order = np.minimum(np.arange(prior.size), state.prior.size - 1)
-
-    def grow(leaf: jax.Array, grown: jax.ShapeDtypeStruct) -> jax.Array:
-        return leaf if leaf.shape == grown.shape else leaf[..., order]
-
-    state = jax.tree.map(grow, state, jax.eval_shape(learner.init, prior))
-    return learner.reweigh(state._replace(prior=prior), jnp.ones(prior.size, bool))
-
-
-def padded_like(blends: Blend, like: Blend) -> Blend:
-    """A stack of blends that give no weight to the newcomers in the blend `like`."""
-
-    def pad(old: jax.Array, new: jax.Array) -> jax.Array:
-        return jnp.pad(
-            old, [(0, 0), *((0, b - a) for a, b in zip(old.shape[1:], new.shape, strict=True))]
-        )
-
-    return blends if blends is None else jax.tree.map(pad, blends, like)
-
-
-def join_learners(learner: MetaLearner, count: int, old: Memory) -> Memory:
-    """The states with new forecasters who have slept so far, each with the mean prior."""
-    state, correction = _joined_state(learner, old.meta_state, count), old.correction
-    if correction is not None:
-        correction = correction._replace(
-            polynomial=_joined_state(_correction.POLYNOMIAL, correction.polynomial, count),
-            filters=_correction.widened(correction.filters, count),
-        )
-    prior = _with_shares(old.prior, count)
-    return old._replace(prior=prior, weights=state.weights, meta_state=state, correction=correction)
-
-
-def join(learner: MetaLearner, count: int, memory: Memory) -> Memory:
-    """The same, and the blends that are already due."""
+def join(learner: MetaLearner, count: int, memory: MixtureState) -> MixtureState:
+    """The memory with `count` new forecasters, each with the mean prior."""
     old = jax.tree.map(jnp.asarray, memory)
-    new = join_learners(learner, count, old)
-    present = new.present()
-    held = take(padded_like(take(old.issued, None), present), 0)
-    if old.delay:  # The newcomers' weights come of targets that these blends must not know.
-        return new._replace(issued=held, queue=padded_like(old.queue, present))
-    if old.correction is None:
-        newcomers = present.at[: old.prior.size - 1].set(0)
-        held = newcomers + (1 - jnp.sum(newcomers)) * held
-    issued = jax.tree.map(lambda a, b: jnp.where(old.position == 0, a, b), present, held)
+    state = _predictors.with_newcomers(learner, count, old.state)
+    new = old._replace(prior=_predictors.with_shares(old.prior, count), state=state)
+    latest = _predictors.snapshot(state)
+    held = take(padded_like(take(old.issued, None), latest), 0)
+    if old.delay:  # The newcomers' weights come of targets that these snapshots must not know.
+        return new._replace(issued=held, queue=padded_like(old.queue, latest))
+    if not _predictors.corrects(state):
+        joined = latest.expert_weights.at[: old.prior.size - 1].set(0)
+        held = held._replace(expert_weights=joined + (1 - jnp.sum(joined)) * held.expert_weights)
+    issued = jax.tree.map(lambda a, b: jnp.where(old.position == 0, a, b), latest, held)
     return new._replace(issued=issued)
 
 

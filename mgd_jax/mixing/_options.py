@@ -8,13 +8,14 @@ from jax.typing import ArrayLike
 
 from mgd_jax._core import _checks
 from mgd_jax._core._types import AnyArray, MetaState, Values
+from mgd_jax._tables._labels import Labels
+from mgd_jax._tables._matching import in_order_of
 from mgd_jax.meta import MetaLearner, fixed_share
 from mgd_jax.meta._calling import check_learner
-from mgd_jax.mixing._following import spares
-from mgd_jax.mixing._frames import Labels, undress
-from mgd_jax.mixing._losses import ForecastLoss, Loss, as_loss
-from mgd_jax.mixing._matching import in_order_of
-from mgd_jax.mixing._memory import Memory
+from mgd_jax.mixing._predictors import own_state, spares
+from mgd_jax.mixing._table import read_values
+from mgd_jax.predictors._aggregate import AggregateState
+from mgd_jax.predictors._losses import ForecastLoss, Loss, as_loss
 
 DEFAULT_LEARNER = fixed_share()
 
@@ -37,7 +38,7 @@ def prior(given: Values | None, labels: Labels, size: int) -> AnyArray:
     """The first weights, in the order of the forecasts."""
     if given is None:
         return np.full(size, 1 / size)
-    array, own = undress("prior", given, is_row=True)
+    array, own = read_values("prior", given, is_row=True)
     _checks.prior(array, size)
     return in_order_of("prior", array / array.sum(), own, labels)
 
@@ -74,11 +75,12 @@ def _layout(state: MetaState) -> object:
     return jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]
 
 
-def check_kind(learner: MetaLearner, forecasters: int, memory: Memory) -> None:
-    """Requires a learner that can go on from this memory."""
-    prior = jax.ShapeDtypeStruct((forecasters + spares(learner),), memory.prior.dtype)
+def check_kind(learner: MetaLearner, forecasters: int, state: AggregateState) -> None:
+    """Requires a learner that can go on from this state."""
+    own = own_state(state)
+    prior = jax.ShapeDtypeStruct((forecasters + spares(learner),), own.expert_weights.dtype)
     wanted = jax.eval_shape(lambda prior: learner.init(prior), prior)
-    if prior.shape != memory.prior.shape or _layout(wanted) != _layout(memory.meta_state):
+    if prior.shape != own.expert_weights.shape or _layout(wanted) != _layout(own.meta_state):
         raise ValueError(
             "meta is not the kind of learner that resume was made with, so it cannot go on from "
             "that state. Pass the same one, or start a new mixture."

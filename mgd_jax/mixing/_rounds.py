@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from mgd_jax._compiling._cache import compiled_for
-from mgd_jax._core import _checks
+from mgd_jax._core import _checks, _plain
 from mgd_jax._core._tree import take
 from mgd_jax._core._types import AnyArray
 from mgd_jax._numerics._branching import when
 from mgd_jax.meta import MetaLearner
-from mgd_jax.mixing import _blends
-from mgd_jax.mixing._blends import stack
-from mgd_jax.mixing._following import Goal, lessons
-from mgd_jax.mixing._losses import Loss
-from mgd_jax.mixing._memory import Blend, Memory, first_memory
+from mgd_jax.mixing import _predictors
+from mgd_jax.mixing._memory import MixtureState, first_memory
+from mgd_jax.mixing._predictors import Method, Snapshot
 from mgd_jax.mixing._table import Table
+from mgd_jax.predictors._late import stack
+from mgd_jax.predictors._losses import Loss, Target
 from mgd_jax.simulation._warning import warner
 
 _FEWEST_ROWS = 32
@@ -28,6 +28,7 @@ _warn_of_slopes = warner(
 )
 
 
+@_plain.saved
 class Rows(NamedTuple):
     """What is known of each round. A loss is NaN if its forecast or its target is missing.
 
@@ -47,17 +48,16 @@ class Rows(NamedTuple):
     bias: AnyArray | None = None
 
 
-def _score(goal: Goal, blends: Blend, table: Table) -> Rows:
+def _score(loss: Loss, snapshots: Snapshot, table: Table) -> Rows:
     def losses_of(columns: AnyArray) -> jax.Array:
         # No NaN enters the loss, where it would spoil the other rounds' derivatives.
         known = ~jnp.isnan(columns) & ~jnp.isnan(table.targets[:, None] + predictions[:, None])
         columns, targets = (jnp.where(known, x, 1) for x in (columns, table.targets[:, None]))
         center = jnp.where(known, table.center[:, None], 0)
-        return jnp.where(known, goal.loss.value(columns, targets, center, goal.quantile), jnp.nan)
+        return jnp.where(known, loss.value(columns, Target(targets, center)), jnp.nan)
 
-    predictions, weights, bias = _blends.issue(blends, table)
-    mean = _blends.issue(jnp.ones_like(weights), table)[0]
-    mixed, even, median = losses_of(jnp.stack([predictions, mean, table.median], axis=1)).T
+    predictions, weights, bias = _predictors.issue(snapshots, table)
+    mixed, even, median = losses_of(jnp.stack([predictions, table.mean(), table.median], axis=1)).T
     own = losses_of(jnp.where(table.awake > 0, table.forecasts, jnp.nan))
 
     # Only a forecaster who is partly awake has a stand-in whose loss is not known by now.
@@ -69,9 +69,9 @@ def _score(goal: Goal, blends: Blend, table: Table) -> Rows:
 
 def check_slopes(loss: Loss, predictions: AnyArray, table: Table) -> None:
     """Warns of a user's loss whose slope teaches nothing, since its values may look right."""
-    table = lessons(table, table.awake.shape[1])
-    known = table.awake.any(axis=1)
-    slopes = loss.slope(jnp.where(known, predictions, 1), table.targets, table.center, 0)
+    known = table.awake.any(axis=1) & ~jnp.isnan(table.targets)
+    target = Target(jnp.where(known, table.targets, 1), jnp.where(known, table.center, 0))
+    slopes = loss.slope(jnp.where(known, predictions, 1), target)
     bad = known & ~jnp.isfinite(slopes)
     is_flat = jnp.all(slopes == 0, where=known) & (
         jnp.sum(known & (predictions != table.targets)) > 20
@@ -81,10 +81,10 @@ def check_slopes(loss: Loss, predictions: AnyArray, table: Table) -> None:
     )
 
 
-def _schedule(memory: Memory, rows: int) -> tuple[Blend, jax.Array]:
-    """The blends of earlier calls, and which blend each row gets, counted from the first of those.
+def _schedule(memory: MixtureState, rows: int) -> tuple[Snapshot, jax.Array]:
+    """The earlier calls' snapshots, and which one serves each row, counted from the first.
 
-    The learner steps through every row, but a row is issued with the blend from `delay` rows
+    The learner steps through every row, but a row is served by the snapshot from `delay` rows
     before the start of its block.
     """
     rounds = jnp.arange(rows)
@@ -94,34 +94,40 @@ def _schedule(memory: Memory, rows: int) -> tuple[Blend, jax.Array]:
 
 
 def _play(
-    learner: MetaLearner, loss: Loss, linearize: bool, memory: Memory, table: Table, rows: jax.Array
-) -> tuple[Rows, Memory]:
+    learner: MetaLearner,
+    loss: Loss,
+    linearize: bool,
+    memory: MixtureState,
+    table: Table,
+    rows: jax.Array,
+) -> tuple[Rows, MixtureState]:
     """Plays the table, of which only the first `rows` are real and the rest are empty."""
-    goal = Goal(loss, linearize, memory.quantile)
+    method = Method(learner, loss.at(memory.quantile), linearize)
     earlier, index = _schedule(memory, len(table.targets) + 1)
-    blends, memory = _blends.run(learner, goal, memory, table, earlier, index[:-1])
-    played = _score(goal, take(blends, index[:-1]), table)
+    snapshots, state = _predictors.replay(method, memory.state, earlier, table, index[:-1])
+    played = _score(method.loss, take(snapshots, index[:-1]), table)
     if linearize and loss.function:
         check_slopes(loss, played.predictions, table)
     return played, memory._replace(
-        issued=take(blends, index[rows]),
+        state=state,
+        issued=take(snapshots, index[rows]),
         position=(memory.position + rows) % memory.block,
-        queue=take(blends, 1 + rows + jnp.arange(memory.delay)) if memory.delay else None,
+        queue=take(snapshots, 1 + rows + jnp.arange(memory.delay)) if memory.delay else None,
     )
 
 
 @jax.jit
-def predict(memory: Memory, table: Table) -> jax.Array:
+def predict(memory: MixtureState, table: Table) -> jax.Array:
     """The predictions of the next rows, from which nothing is learned."""
     earlier, index = _schedule(memory, len(table.targets))
-    blends = stack(earlier, take(memory.present(), None))
+    snapshots = stack(earlier, take(_predictors.snapshot(memory.state), None))
     index = jnp.minimum(index, memory.delay + 1) if memory.delay else 0 * index
-    return _blends.issue(take(blends, index), table)[0]
+    return jnp.asarray(_predictors.issue(take(snapshots, index), table).predictions)
 
 
-def begin(learner: MetaLearner, delay: int, corrects: bool, prior: AnyArray) -> Memory:
+def begin(learner: MetaLearner, delay: int, correct: bool, prior: AnyArray) -> MixtureState:
     """`first_memory`, compiled."""
-    return compiled_for(first_memory, learner, delay, corrects)(prior)
+    return compiled_for(first_memory, learner, delay, correct)(prior)
 
 
 def _padded_length(rows: int) -> int:
@@ -131,12 +137,12 @@ def _padded_length(rows: int) -> int:
 
 
 def play(
-    learner: MetaLearner, loss: Loss, linearize: bool, memory: Memory, table: Table
-) -> tuple[Rows, Memory]:
+    learner: MetaLearner, loss: Loss, linearize: bool, memory: MixtureState, table: Table
+) -> tuple[Rows, MixtureState]:
     """The rows of the table, in NumPy unless they are traced, and the memory after them."""
     rows = len(table.forecasts)
-    run = compiled_for(_play, learner, loss, linearize)
-    table = Table(*(part.astype(jnp.result_type(memory.weights)) for part in table))
+    run = compiled_for(_play, learner, loss.at(0.0), linearize)
+    table = Table(*(part.astype(jnp.result_type(memory.prior)) for part in table))
     if not _checks.is_traced(table):
         padding = (0, _padded_length(rows) - rows)
         table = Table(*(np.pad(x, (padding, (0, 0))[: x.ndim]) for x in table))

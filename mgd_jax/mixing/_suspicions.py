@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mgd_jax._core._types import AnyArray
-from mgd_jax.mixing import _dates
+from mgd_jax._tables import _dates
 
 #: The name that a saved index gets when the file is read again, or from `reset_index`.
 ROW_NUMBERS = re.compile(r"Unnamed: \d+(\.\d+)?|index|level_\d+|__index_level_\d+__|")

@@ -3,22 +3,32 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mgd_jax._core import _checks
+from mgd_jax._core import _checks, _plain
 from mgd_jax._core._types import AnyArray, Values
+from mgd_jax._tables import _reading
+from mgd_jax._tables._labels import Labels
+from mgd_jax._tables._matching import in_order_of, on_rows_of, positions
+from mgd_jax.meta._full_information import among
 from mgd_jax.mixing import _suspicions
-from mgd_jax.mixing._frames import Labels, undress
-from mgd_jax.mixing._losses import Loss, namespace
-from mgd_jax.mixing._matching import in_order_of, on_rows_of, positions
+from mgd_jax.predictors._losses import Loss, Target, namespace
+
+_REMEDY = (
+    "Convert it, or leave it out. One column may hold dates, written like 2024-01-31. For a column "
+    "of series or of cutoffs, use mix_panel."
+)
 
 
+@_plain.saved
 class Table(NamedTuple):
     """The rounds, in NumPy unless they are traced.
 
     Forecasts and targets are measured from their row's `center`, the point in the range of its
-    forecasts that is nearest to 0. So float32 keeps the differences of numbers far from 0. Chances
-    are measured from 0, or from 1 if all are above a half.
+    forecasts that is nearest to 0. So float32 keeps the differences of numbers far from 0.
+    Probabilities are measured from 0, or from 1 if all are above a half.
 
     Attributes:
         forecasts: Rounds × forecasters, with 0 for a sleeper.
@@ -34,6 +44,14 @@ class Table(NamedTuple):
     center: AnyArray
     median: AnyArray
 
+    def target(self, index: Any = ...) -> Target:
+        """The targets, indexed so that they broadcast against the predictions."""
+        return Target(self.targets[index], self.center[index])
+
+    def mean(self) -> jax.Array:
+        """The mean of the forecasts that are awake, in each row or in a single one."""
+        return jnp.sum(among(jnp.ones_like(self.awake), self.awake, 0) * self.forecasts, axis=-1)
+
     def filled(self) -> AnyArray:
         """The forecasts, with the even mix standing in for each as far as it sleeps."""
         offered, present = self.awake * self.forecasts, self.awake.sum(axis=1, keepdims=True)
@@ -45,11 +63,11 @@ class Table(NamedTuple):
         xp, awake = namespace(self), self.awake > 0
 
         def nearest(gaps: AnyArray) -> AnyArray:
-            least = xp.min(gaps, axis=1, keepdims=True, where=awake & (gaps >= 0), initial=np.inf)
+            least = xp.min(gaps, axis=-1, keepdims=True, where=awake & (gaps >= 0), initial=np.inf)
             found = (awake & (gaps == least)).astype(gaps.dtype)
-            return found / xp.maximum(found.sum(axis=1, keepdims=True), 1)
+            return found / xp.maximum(found.sum(axis=-1, keepdims=True), 1)
 
-        gaps = self.forecasts - self.median[:, None]
+        gaps = self.forecasts - self.median[..., None]
         return (nearest(gaps) + nearest(-gaps)) / 2
 
     def with_columns(self, names: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> "Table":
@@ -61,6 +79,11 @@ class Table(NamedTuple):
         )
 
 
+def read_values(name: str, values: Any, is_row: bool = False) -> tuple[Any, Labels]:
+    """An argument as floats, and its labels. Dates label its rows."""
+    return _reading.read(name, values, is_row=is_row, by_date=True, remedy=_REMEDY)
+
+
 def _refuse(flags: AnyArray, labels: Labels, fault: str, remedy: str) -> None:
     if _checks.is_traced(flags) or not flags.any():
         return
@@ -70,7 +93,7 @@ def _refuse(flags: AnyArray, labels: Labels, fault: str, remedy: str) -> None:
 
 
 def _forecasts(forecasts: Values, is_row: bool) -> tuple[AnyArray, Labels]:
-    array, labels = undress("forecasts", forecasts, is_row=is_row)
+    array, labels = read_values("forecasts", forecasts, is_row=is_row)
     if array.ndim not in (1, 2) or array.shape[-1] == 0:
         raise ValueError(
             f"forecasts has shape {array.shape}. Pass a row for each round and a column for each "
@@ -85,7 +108,7 @@ def _awake(awake: Any, shape: tuple[int, ...], labels: Labels) -> AnyArray:
     is_row = isinstance(awake, Mapping) or (
         np.ndim(awake) < 2 and (shape[1] > 1 or np.size(awake) == 1)
     )
-    array, own = undress("awake", awake, is_row=is_row)
+    array, own = read_values("awake", awake, is_row=is_row)
     if array.ndim == 2:
         array = on_rows_of("awake", array, own, labels)
     if array.shape not in (shape, shape[1:]):
@@ -114,7 +137,7 @@ def _targets(targets: AnyArray, rows: int) -> AnyArray:
 def usable(targets: AnyArray, labels: Labels, loss: Loss) -> AnyArray:
     """Refuses a target for which the loss is not defined. A traced one becomes NaN."""
     if loss.name == "log":
-        return _chances("the target", targets, labels)
+        return _probabilities("the target", targets, labels)
     unusable = namespace(targets).isinf(targets)
     _refuse(unusable, labels, "targets has an infinity", "Pass NaN for a gap.")
     if loss.name == "percentage":
@@ -124,21 +147,23 @@ def usable(targets: AnyArray, labels: Labels, loss: Loss) -> AnyArray:
     return namespace(targets).where(unusable, np.nan, targets)
 
 
-def _chances(name: str, values: AnyArray, labels: Labels) -> AnyArray:
+def _probabilities(name: str, values: AnyArray, labels: Labels) -> AnyArray:
     outside = (values < 0) | (values > 1)
-    remedy = "Pass chances from 0 to 1 and outcomes of 0 or 1, or use another loss."
-    _refuse(outside, labels, f"The log loss is for chances, but {name} is out of range", remedy)
+    remedy = "Pass probabilities from 0 to 1 and outcomes of 0 or 1, or use another loss."
+    _refuse(
+        outside, labels, f"The log loss is for probabilities, but {name} is out of range", remedy
+    )
     return namespace(values).where(outside, np.nan, values)
 
 
-def undressed(
+def _aligned(
     forecasts: Any, targets: Any, names: tuple[Hashable, ...] | None = None
 ) -> tuple[AnyArray, AnyArray, Labels]:
     """Two arrays, whose rows match. Beside one target or None, a vector of forecasts is one row.
 
     Columns without names take these `names`.
     """
-    targets, own = (None, Labels()) if targets is None else undress("targets", targets)
+    targets, own = (None, Labels()) if targets is None else read_values("targets", targets)
     is_one = targets is None or targets.ndim == 0
     is_row = is_one or (targets.size == 1 and getattr(forecasts, "shape", None) != (1,))
     forecasts, labels = _forecasts(forecasts, is_row)
@@ -167,7 +192,7 @@ def build(forecasts: AnyArray, targets: AnyArray, awake: Any, labels: Labels, lo
     targets = usable(targets, labels, loss)
     confidence = 1 if awake is None else _awake(awake, forecasts.shape, labels)
     if loss.name == "log":
-        forecasts = _chances("a forecast", forecasts, labels)
+        forecasts = _probabilities("a forecast", forecasts, labels)
 
     xp = namespace(forecasts, targets, confidence)
     offered = xp.isfinite(forecasts) & (confidence != 0)
@@ -184,8 +209,8 @@ def read(
     forecasts: Any, targets: Any, awake: Any, loss: Loss, names: tuple[Hashable, ...] | None = None
 ) -> tuple[Table, Labels]:
     """The table and its labels."""
-    is_frame = hasattr(forecasts, "columns")
-    forecasts, targets, labels = undressed(forecasts, targets, names)
+    is_frame = hasattr(forecasts, "columns") or _reading.is_records(forecasts)
+    forecasts, targets, labels = _aligned(forecasts, targets, names)
     table = build(forecasts, targets, awake, labels, loss)
     if is_frame and labels.names and not _checks.is_traced((forecasts, targets)):
         _suspicions.of_columns(labels.names, np.asarray(forecasts), np.asarray(targets))

@@ -4,19 +4,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from mgd_jax._compiling._runtime import default_checks
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._types import Values
+from mgd_jax._tables import _dates
+from mgd_jax._tables._labels import Labels
 from mgd_jax.meta import MetaLearner
-from mgd_jax.mixing import _dates, _options, _rounds, _suspicions
-from mgd_jax.mixing._frames import Labels
-from mgd_jax.mixing._losses import ForecastLoss, as_loss
-from mgd_jax.mixing._memory import Memory
+from mgd_jax.mixing import _options, _rounds, _suspicions
+from mgd_jax.mixing._memory import MixtureState
 from mgd_jax.mixing._options import DEFAULT_LEARNER, require_same
+from mgd_jax.mixing._predictors import corrects
 from mgd_jax.mixing._table import Table, check_range, read
 from mgd_jax.mixing.mixture import Mixture, Settings
+from mgd_jax.predictors._losses import ForecastLoss, as_loss
 
 
-def _look_at_rows(table: Table, labels: Labels, memory: Memory, resume: Mixture | None) -> None:
+def _look_at_rows(
+    table: Table, labels: Labels, memory: MixtureState, resume: Mixture | None
+) -> None:
     """Warns of rows that would be predicted from targets that were not known, or from none."""
     if _checks.is_traced((table, memory)):
         return
@@ -32,6 +37,7 @@ def _look_at_rows(table: Table, labels: Labels, memory: Memory, resume: Mixture 
         _suspicions.of_overlap(labels.dates.moments, old.moments[~np.isnan(resume._rows.losses)])
 
 
+@default_checks()
 def mix(
     forecasts: Values,
     targets: Values,
@@ -52,15 +58,15 @@ def mix(
     On arrays it works under `jit`, `vmap` and `grad`. For many series or horizons, see `mix_panel`.
 
     Args:
-        forecasts: A row for each round and a column for each forecaster, as an array or as a pandas
-            or Polars frame. A forecaster sleeps through a round in which it has NaN. A frame's
+        forecasts: A row for each round and a column for each forecaster, as an array, a frame
+            or a list of dicts. A forecaster sleeps through a round in which it has NaN. A frame's
             one column of dates counts as its index.
         targets: What came true, matched by date if both have dates. Nothing is learned from a NaN.
             One number goes with one row.
         meta: A full-information meta-learner. The default is `meta.fixed_share()`.
-        loss: "square" (the default), "absolute", "percentage", "pinball", "log" for chances, or a
-            function `loss(prediction, target)` on scalars, written in JAX.
-        quantile: The level of the pinball loss.
+        loss: "square" (the default), "absolute", "percentage", "pinball", "log" for probabilities,
+            or a function `loss(prediction, target)` on scalars, written in JAX.
+        quantile: The quantile of the pinball loss, between 0 and 1.
         linearize: By default the learner sees each forecast times the slope of the loss at the
             prediction, and so competes with every blend. With False it sees each forecast's own
             loss, and competes with each forecaster alone.
@@ -102,14 +108,14 @@ def mix(
         )
         learner, chosen = _options.functions(meta, loss, resume._learner, resume._loss)
         if learner is not resume._learner and resume._rows.weights.ndim == 2:
-            _options.check_kind(learner, resume._rows.weights.shape[1], memory)
+            _options.check_kind(learner, resume._rows.weights.shape[1], memory.state)
         table, labels, memory = resume._read(forecasts, targets, awake, learner)
         require_same("delay", delay, memory.delay)
-        require_same("correct", correct, memory.correction is not None)
+        require_same("correct", correct, corrects(memory.state))
         if prior is not None:
             size = table.awake.shape[1]
             require_same("prior", _options.prior(prior, labels, size), memory.prior[:size])
-    dtype = jnp.result_type(memory.weights)
+    dtype = jnp.result_type(memory.prior)
     if block is not None:
         length = jnp.asarray(block).astype(jnp.int32)  # Another length starts a new block.
         memory = memory._replace(block=length, position=memory.position * (length == memory.block))

@@ -6,19 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mgd_jax._core import _checks
+from mgd_jax._compiling._runtime import default_checks
+from mgd_jax._core import _checks, _plain
 from mgd_jax._core._types import Labelled, Values
+from mgd_jax._tables._labels import NAMELESS, Labels, comparable
+from mgd_jax._tables._reading import is_records
 from mgd_jax.meta import MetaLearner
 from mgd_jax.mixing import _rounds
-from mgd_jax.mixing._frames import NAMELESS, Labels, comparable
-from mgd_jax.mixing._losses import Loss
-from mgd_jax.mixing._memory import Memory, join, newcomers
+from mgd_jax.mixing._memory import MixtureState, join, newcomers
 from mgd_jax.mixing._options import DEFAULT_LEARNER
 from mgd_jax.mixing._report import count_of, has_values, loss_table
 from mgd_jax.mixing._rounds import Rows
 from mgd_jax.mixing._table import Table, read
+from mgd_jax.predictors._losses import Loss
 
 
+@_plain.saved
 class Settings(NamedTuple):
     """The part of a mixture that is neither an array nor a function."""
 
@@ -47,7 +50,7 @@ class Mixture:
     def __init__(
         self,
         rows: Rows,
-        memory: Memory,
+        memory: MixtureState,
         settings: Settings,
         labels: Labels | None = None,
         learner: MetaLearner | None = None,
@@ -63,12 +66,17 @@ class Mixture:
         return ((key("_rows"), self._rows), (key("_memory"), self._memory)), self._settings
 
     @classmethod
-    def tree_unflatten(cls, settings: Settings, children: tuple[Rows, Memory]) -> "Mixture":
+    def tree_unflatten(cls, settings: Settings, children: tuple[Rows, MixtureState]) -> "Mixture":
         rows, memory = children
         return cls(rows, memory, settings)
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Mixture, (self._rows, jax.device_get(self._memory), self._settings, self._labels)
+    def __getstate__(self) -> dict[str, Any]:
+        return _plain.dump(
+            rows=self._rows, memory=self._memory, settings=self._settings, labels=self._labels
+        )
+
+    def __setstate__(self, data: dict[str, Any]) -> None:
+        Mixture.__init__(self, **_plain.load(data))
 
     @property
     def predictions(self) -> Labelled:
@@ -91,6 +99,7 @@ class Mixture:
     def forecaster_losses(self) -> Labelled:
         return self._labels.on_table(self._rows.forecaster_losses)
 
+    @default_checks()
     def predict(self, new_forecasts: Values, *, awake: Values | None = None) -> Labelled:
         """Mixes a row into a number, or each row of a table, with the weights for the next round.
 
@@ -106,7 +115,8 @@ class Mixture:
         mixed: Any = _rounds.predict(memory, table)
         mixed = table.center + (mixed if _checks.is_traced(mixed) else np.asarray(mixed))
         labels, mixed = labels.fit(mixed)
-        return mixed[0] if np.ndim(new_forecasts) < 2 else labels.on_rows(mixed, "prediction")
+        is_row = not is_records(new_forecasts) and np.ndim(new_forecasts) < 2
+        return mixed[0] if is_row else labels.on_rows(mixed, "prediction")
 
     def _read(
         self,
@@ -114,7 +124,7 @@ class Mixture:
         targets: Values | None,
         awake: Values | None,
         learner: MetaLearner | None,
-    ) -> tuple[Table, Labels, Memory]:
+    ) -> tuple[Table, Labels, MixtureState]:
         """New rows in this mixture's columns, and its memory with any new ones added at the end."""
         if self._rows.weights.ndim != 2:
             raise ValueError(

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from mgd_jax._compiling._runtime import default_checks
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._types import AnyArray, Labelled, Values
+from mgd_jax._tables._labels import Labels
 from mgd_jax.mixing import _fitting
-from mgd_jax.mixing._frames import Labels
-from mgd_jax.mixing._losses import ForecastLoss, Loss, as_loss
 from mgd_jax.mixing._report import has_values, loss_table
 from mgd_jax.mixing._table import Table, read
+from mgd_jax.predictors._losses import ForecastLoss, Loss, as_loss
 
 
 class Oracle(NamedTuple):
@@ -89,7 +90,7 @@ def _solve(
             "the targets are not all NaN."
         )
     known, whole = (Table(*(part[rows] for part in table)) for rows in (scored, offered))
-    objective = _fitting.Objective(known, loss, float(quantile))
+    objective = _fitting.Objective(known, loss.at(float(quantile)))
 
     def oracle(weights: np.ndarray, predictions: AnyArray) -> Oracle:
         everywhere = np.full(len(offered), np.nan)
@@ -145,6 +146,7 @@ def _solve_traced(loss: Loss, shifts: int | None, table: Table, quantile: Any) -
     return jax.pure_callback(solve, shapes, table, quantile, vmap_method="sequential")
 
 
+@default_checks()
 def oracles(
     forecasts: Values,
     targets: Values,
@@ -173,16 +175,15 @@ def oracles(
     if shifts is not None:
         shifts = _checks.count("shifts", shifts, least=0)
     table, labels = read(forecasts, targets, awake, chosen)
-    level = 0.0 if quantile is None else quantile
-    solve = _solve_traced if _checks.is_traced((table, level)) else _solve
-    labels, found = labels.fit(solve(chosen, shifts, table, level))
+    solve = _solve_traced if _checks.is_traced((table, chosen.quantile)) else _solve
+    labels, found = labels.fit(solve(chosen, shifts, table, chosen.quantile))
 
-    def dressed(oracle: Oracle) -> Oracle:
+    def labelled(oracle: Oracle) -> Oracle:
         weights = oracle.weights
         weights = (
             labels.on_table(weights) if weights.ndim == 2 else labels.on_columns(weights, "weight")
         )
         return Oracle(oracle.loss, weights, labels.on_rows(oracle.predictions, "prediction"))
 
-    even, forecaster, convex, linear, median, shifting = (o and dressed(o) for o in found)
+    even, forecaster, convex, linear, median, shifting = (o and labelled(o) for o in found)
     return Oracles(even, forecaster, convex, linear, shifting, chosen.name, labels.names, median)

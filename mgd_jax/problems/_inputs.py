@@ -8,29 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mgd_jax._core import _checks
-from mgd_jax._core._types import AnyArray, Values
+from mgd_jax._core._types import Values
+from mgd_jax._tables import _numbers, _reading
+from mgd_jax._tables._dates import is_missing
 
 _Array = TypeVar("_Array", np.ndarray, jax.Array)
-
-
-def _as_numbers(name: str, values: Any) -> AnyArray:
-    if _checks.is_traced(values):
-        return jnp.asarray(values)
-    if hasattr(values, "toarray"):
-        values = values.toarray()
-    elif hasattr(values, "isna") and np.any(values.isna().to_numpy()):
-        _refuse_missing(name, values.isna().to_numpy())
-    try:
-        array = values if isinstance(values, jax.Array) else np.asarray(values)
-        if array.dtype.kind == "c":
-            raise TypeError("complex numbers")
-        floating = jnp.issubdtype(array.dtype, jnp.floating)
-        return array if floating else array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} is not a rectangular table of real numbers ({error}). Encode text "
-            "columns as numbers, and give every row the same length."
-        ) from error
 
 
 def first_row(flags: np.ndarray) -> int:
@@ -62,7 +44,8 @@ def _warn_of_rounding(name: str, columns: np.ndarray, dtype: np.dtype) -> None:
 
 def table(name: str, values: Values, has_columns: bool = True) -> jax.Array:
     """A finite float matrix with a row for each round. A vector becomes one column."""
-    array = _as_numbers(name, values)
+    is_ready = isinstance(values, jax.Array) and jnp.issubdtype(values.dtype, jnp.floating)
+    array: Any = values if is_ready else _reading.read(name, values)[0]
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
             f"{name} has shape {array.shape}. Pass a table with a row for each round, "
@@ -84,7 +67,7 @@ class SparseRows(NamedTuple):
 
 
 def _as_csr(values: Any) -> Any:
-    if hasattr(values, "columns") and hasattr(values, "sparse"):  # Every column of a pandas frame.
+    if _reading.is_pandas(values) and values.ndim == 2 and hasattr(values, "sparse"):
         is_zero_filled = all(dtype.fill_value == 0 for dtype in values.dtypes)
         values = values.sparse.to_coo() if is_zero_filled else values
     is_sparse = hasattr(values, "tocsr") and values.ndim == 2 and 0 not in values.shape
@@ -120,13 +103,6 @@ def column(name: str, values: _Array, rows: int) -> _Array:
     return values.reshape(rows)
 
 
-def _is_missing(label: object) -> bool:
-    try:
-        return bool(label is None or label != label or label in (np.inf, -np.inf))
-    except TypeError:  # pandas.NA is neither true nor false.
-        return True
-
-
 def class_indices(labels: Any, classes: Any, rows: int) -> tuple[jax.Array, int]:
     """Each label's position among the classes, and how many classes there are."""
     if _checks.is_traced(labels):
@@ -138,13 +114,10 @@ def class_indices(labels: Any, classes: Any, rows: int) -> tuple[jax.Array, int]
         hits = column("labels", labels, rows)[:, None] == jnp.asarray(classes)[None]
         return jnp.where(hits.any(axis=1), hits.argmax(axis=1), len(classes)), len(classes)
 
-    # As objects, so that NumPy does not turn a NaN among strings into "nan".
-    names = column(
-        "labels",
-        np.asarray(labels).astype(object) if hasattr(labels, "shape") else np.array(labels, object),
-        rows,
-    ).tolist()
-    _refuse_missing("labels", np.array([_is_missing(name) for name in names]))
+    names = column("labels", _numbers.cells("labels", labels), rows).tolist()
+    _refuse_missing(
+        "labels", np.array([is_missing(name) or name in (np.inf, -np.inf) for name in names])
+    )
     try:
         known = sorted(set(names)) if classes is None else np.asarray(classes).tolist()
     except TypeError as error:

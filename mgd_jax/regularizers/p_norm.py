@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks, _tree
+from mgd_jax._core._fingerprint import retraced
 from mgd_jax._core._tree import Tree, frozen, pytree
 from mgd_jax._numerics import _solvers
 from mgd_jax._numerics._bracketing import Reading, bracketed_newton
@@ -114,7 +114,7 @@ class PNorm(MirrorMap):
     def to_primal(self, theta: Tree, domain: Domain) -> Tree:
         theta, convex_set = _tree.widen(theta), as_convex_set(domain)
         if isinstance(convex_set, Custom):
-            return Compiled(lambda theta: _by_coordinates(theta, convex_set, self._p(theta)))(theta)
+            return retraced(lambda x: _by_coordinates(x, convex_set, self._p(x)), theta)
         return self._project(theta, convex_set)
 
     @jax.jit

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks, _tree
+from mgd_jax._core._fingerprint import retraced
 from mgd_jax._core._tree import Tree
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._custom import as_convex_set
@@ -62,7 +62,7 @@ class FromFunction(MirrorMap):
 
     def to_primal(self, theta: Tree, domain: Domain) -> Tree:
         solve = functools.partial(project, self.curve, domain=as_convex_set(domain))
-        return Compiled(solve)(_tree.widen(theta))
+        return retraced(solve, _tree.widen(theta))
 
     def anchor(self, start: Tree, floor: jax.Array) -> Tree:
         return self.to_dual(jax.tree.map(lambda x: self._inside(x, floor), start))

@@ -5,9 +5,28 @@ import sys
 import types
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
+from pathlib import Path
+
+
+def _format_3(*names: str) -> dict[str, str]:
+    return dict.fromkeys(names, "saved_states._format_3")
+
 
 # Each former module, with today's home of each of its classes. Add to it, and never remove a row.
 FORMER_HOMES = {
+    "estimators._stream": _format_3("Stream"),
+    "linear._dense": _format_3("DenseModels"),
+    "linear._filter": _format_3("Filter"),
+    "linear._losses": _format_3("LogLoss", "SquareLoss"),
+    "linear._ranges": _format_3("Range"),
+    "linear._round": _format_3("LinearState"),
+    "linear._sparse": _format_3("SparseModels", "Standing"),
+    "mixing._correction": _format_3("Correction", "Judge", "Recipe", "Targets"),
+    "mixing._dates": {"Dates": "_tables._dates"},
+    "mixing._frames": {"Labels": "_tables._labels"},
+    "mixing._memory": _format_3("Memory"),
+    "mixing.panels._ledger": _format_3("Forecasts", "Ledger"),
+    "mixing.panels._mixing": _format_3("Past"),
     "_square_sum": {"SquareSum": "_numerics._square_sum"},
     "experts._rules": {
         "Query": "masters.zeroth_order.master",
@@ -41,10 +60,11 @@ FORMER_HOMES = {
 
 
 def _find_or_make(name: str) -> types.ModuleType:
-    try:
+    """A module that is gone is made without importing its parent, which may need an extra."""
+    path = Path(__file__).parents[2].joinpath(*name.split("."))
+    if path.is_dir() or path.with_suffix(".py").exists():
         return importlib.import_module(name)
-    except ModuleNotFoundError:
-        return sys.modules.setdefault(name, module_from_spec(ModuleSpec(name, None)))
+    return sys.modules.setdefault(name, module_from_spec(ModuleSpec(name, None)))
 
 
 def leave_forwarding_addresses() -> None:

@@ -10,10 +10,12 @@ from mgd_jax._core import _tree
 from mgd_jax._core._optimizer import as_transformation
 from mgd_jax._core._tree import Tree
 from mgd_jax.experts._history import Histories
+from mgd_jax.linear import Learner
 from mgd_jax.masters.autotune._state import AnchorState
 from mgd_jax.masters.mgd._ensemble import EnsembleState
 from mgd_jax.masters.zeroth_order.master import ZerothOrderState
-from mgd_jax.saved_states import _format_1, _format_2
+from mgd_jax.predictors import Predictor
+from mgd_jax.saved_states import _format_1, _format_2, _format_3
 
 Path = tuple[str, ...]
 
@@ -104,7 +106,9 @@ class _Saved:
 
 
 def upgrade(
-    saved: optax.OptState, optimizer: optax.GradientTransformation, params: Tree
+    saved: optax.OptState,
+    optimizer: optax.GradientTransformation | Predictor | Learner,
+    params: Tree,
 ) -> optax.OptState:
     """A state of today's format for `optimizer`, from one that any release saved.
 
@@ -114,8 +118,10 @@ def upgrade(
     Args:
         saved: The state itself, as pickle returns it, or the dicts and lists that Orbax and
             `flax.serialization.msgpack_restore` return when they are given no target.
-        optimizer: The optimizer that it belongs to, with any chain or wrapper around ours.
-        params: The params, of which only the structure, dtypes and sharding matter.
+        optimizer: The optimizer that it belongs to, with any chain or wrapper around ours. It may
+            also be a predictor, such as a linear learner.
+        params: The params, of which only the structure, dtypes and sharding matter. For a
+            predictor, pass what its `init` returns.
 
     Examples:
         >>> optimizer, params = mgd_jax.mgd([optax.sgd(0.1)] * 2, prior=[1, 3]), jnp.zeros(2)
@@ -123,9 +129,12 @@ def upgrade(
         >>> print(mgd_jax.weights(mgd_jax.upgrade(saved, optimizer, params)))
         [0.25 0.75]
     """
-    blank = jax.tree.map(jnp.asarray, as_transformation("optimizer", optimizer).init(params))
+    if hasattr(optimizer, "predict"):
+        saved, blank = _format_3.from_dicts(saved), params
+    else:
+        blank = as_transformation("optimizer", optimizer).init(params)
     remaining = _Saved(saved)
-    state = remaining.fill((), blank)
+    state = remaining.fill((), jax.tree.map(jnp.asarray, blank))
     if remaining.leaves:
         raise _mismatch("has a value too many", next(iter(remaining.leaves)))
     return state

@@ -2,8 +2,8 @@
 
 from jax.extend.core import Jaxpr
 
-from mgd_jax._compiling import _programs
-from mgd_jax._compiling._programs import equations, largest_array
+from mgd_jax._core import _programs
+from mgd_jax._core._programs import equations, largest_array
 
 _LARGEST_BATCH = 256
 _MEMORY_ELEMENTS = 2**24

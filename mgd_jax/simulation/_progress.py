@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from mgd_jax._compiling import _programs
 from mgd_jax._core import _checks
+from mgd_jax._core._fingerprint import reporting
 
 
 def bar(total: int, unit: str) -> Any:
@@ -43,7 +43,7 @@ class RoundCounter:
     def tick(self, index: jax.Array) -> None:
         """Notes, from inside a scan, that the round numbered `index` is done."""
         due = (self._rounds - 1 - index) % max(self._rounds // 100, 1) == 0
-        show = _programs.reporting(lambda done: jax.debug.callback(self._show, done))
+        show = reporting(lambda done: jax.debug.callback(self._show, done))
         jax.lax.cond(due, show, lambda _: None, index + 1)
 
     def _show(self, done: jax.Array) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from mgd_jax._compiling import _programs
 from mgd_jax._core import _checks
+from mgd_jax._core._fingerprint import reporting
 from mgd_jax._numerics._branching import top_lane
 
 
@@ -21,7 +21,7 @@ def warner(message: str) -> Callable[..., None]:
         except RuntimeWarning as raised:  # An error here would lose the whole computation.
             logging.getLogger("mgd_jax").warning("%s", raised)
 
-    @_programs.reporting
+    @reporting
     def report(severity: jax.Array, figures: jax.Array) -> None:
         severity, figures = top_lane(severity, figures)  # One branch and one call serve all lanes.
         jax.lax.cond(severity > 1, lambda: jax.debug.callback(show, figures), lambda: None)

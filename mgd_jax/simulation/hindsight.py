@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._numerics import _solvers
@@ -64,7 +65,7 @@ class Comparator(NamedTuple):
 
 
 def _search(function: Callable[..., Found]) -> Callable[..., Found]:
-    return precise(functools.partial(_solvers.without_derivatives, function))
+    return Compiled(precise(functools.partial(_solvers.without_derivatives, function)))
 
 
 def _suits_newton(problem: Problem) -> bool:
@@ -107,6 +108,7 @@ def _jitter(point: Tree) -> Tree:
     return jax.tree.map(nudge, point)
 
 
+@Compiled
 @precise
 def _conclude(problem: Problem, found: Found) -> Comparator:
     best, domain = found.best, as_convex_set(problem.domain)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._numerics._precision import precise
@@ -117,6 +118,7 @@ def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
     return regrets
 
 
+@Compiled
 @precise
 def _best_losses(problem: Problem, windows: Tree) -> tuple[jax.Array, jax.Array]:
     def solve(data: Tree) -> tuple[jax.Array, jax.Array]:

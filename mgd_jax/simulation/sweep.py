@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mgd_jax._compiling import _programs
 from mgd_jax._compiling._cache import Pinned
-from mgd_jax._core import _checks, _tree
+from mgd_jax._core import _checks, _programs, _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import AnyArray, Values
 from mgd_jax.simulation import _batching

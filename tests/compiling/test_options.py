@@ -1,6 +1,6 @@
 """What is done to make a compile quick, none of which may show from outside."""
 
-import gc
+import functools
 import subprocess
 import sys
 
@@ -9,37 +9,68 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close, compiles
+from raw_streams import numbers
 
 import mgd_jax
-from mgd_jax import domains, experts, problems
-from mgd_jax._compiling import _backend_options, _collector, _xla_options
+from mgd_jax import domains, problems
+from mgd_jax._compiling import _one_kernel, _runtime, _xla_options
+from mgd_jax._core import _programs
+from mgd_jax.estimators import MGDRegressor, _model
 
 BALL = domains.l2_ball()
-WHOLE = "xla_cpu_small_while_loop_byte_threshold"
-if_tested = pytest.mark.skipif(not _backend_options.is_tested(), reason="This JAX gets no options.")
 
 
-@if_tested
-@pytest.mark.parametrize(("threshold", "is_one_kernel"), [("1", False), ("100000000", True)])
-def test_an_option_of_the_map_reaches_xla(threshold, is_one_kernel):
-    lowered = jax.jit(lambda x: jax.lax.fori_loop(0, 9, lambda _, v: jnp.cos(v), x)).lower(
-        np.zeros(5000, np.float32)
+def cosines(values, unread):
+    return [jax.lax.fori_loop(0, 9, lambda _, v: jnp.cos(v), values) + jnp.where(True, 0, unread)]
+
+
+def test_a_marked_loop_is_one_kernel_even_with_an_argument_that_it_does_not_read():
+    zeros = np.zeros(5000, np.float32)
+    lowered = jax.jit(_one_kernel.marked(cosines)).lower(zeros, zeros)
+    compiled = _xla_options.compile_with(lowered, _one_kernel.OPTIONS)
+    assert "xla_cpu_small_call" in compiled.as_text()
+    assert_close(compiled(zeros, zeros)[0], np.full(5000, 0.7504), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("step", "suits"),
+    [(jnp.tanh, True), (jnp.sort, False), (lambda v: v.at[v.astype(int)].add(1), False)],
+)
+def test_only_plain_arithmetic_is_marked(step, suits):
+    program, _ = _programs.trace(
+        lambda x: jax.lax.fori_loop(0, 9, lambda _, v: step(v), x), jnp.ones(3)
     )
-    compiled = _xla_options.compile_with(lowered, _xla_options.ONE_THREAD | {WHOLE: threshold})
-    assert ("xla_cpu_small_call" in compiled.as_text()) == is_one_kernel
-    assert_close(compiled(np.zeros(5000, np.float32)), np.full(5000, 0.7504), 1e-4)
+    assert _one_kernel.suits(program, []) == suits
 
 
-def test_a_later_jax_gives_the_same_run(monkeypatch):
-    def losses():
-        jax.clear_caches()
-        master = mgd_jax.mgd(experts.regularizer_grid(BALL, [0.5]))
-        return mgd_jax.simulate(master, problems.synthetic_regression(0, BALL, 50, 3)).losses
+@pytest.mark.parametrize("form", [(3, None, False, False), (3, 2, True, False), (3, 3, True, True)])
+def test_the_estimators_loops_are_marked(form):
+    with _runtime.on_cpu():
+        programs = _model._programs(_model.Form(*form))
+        arguments = programs.begin(), next(programs.cut(np.ones((2, 3))))[1]
+        for function in (programs._predict, programs._learn):
+            assert "xla_cpu_small_call" in _one_kernel.jit(function).lower(*arguments).as_text()
 
-    usual = losses()
-    monkeypatch.setattr(_backend_options, "_FIRST_UNTESTED", (0, 0))
-    monkeypatch.setattr(_backend_options, "merged", None)
-    assert_close(losses(), usual, 1e-4)
+
+def test_mix_is_marked(monkeypatch):
+    seen, marked = [], _one_kernel.marked
+    assert _one_kernel.is_possible()
+    monkeypatch.setattr(_one_kernel, "marked", lambda run: seen.append(run) or marked(run))
+    mgd_jax.mix(np.ones((2, 11)), [1, 2], correct=True)
+    assert len(seen) == 1
+
+
+def test_a_jax_that_makes_no_kernel_gives_a_warning_and_the_same_result(monkeypatch):
+    rows, targets = numbers(300)
+    expected = MGDRegressor().predict_then_fit(rows, targets)
+    monkeypatch.delattr(jax.experimental.xla_metadata, "set_xla_metadata")
+    monkeypatch.setattr(
+        _one_kernel, "is_possible", functools.cache(_one_kernel.is_possible.__wrapped__)
+    )
+    monkeypatch.setattr(_model, "_programs", _model._Programs)
+    with pytest.warns(RuntimeWarning, match="several times as long"):
+        found = MGDRegressor().predict_then_fit(rows, targets)
+    assert_close(found, expected, 1e-9)
 
 
 def test_compiles_are_kept_in_jaxs_cache_on_disk(tmp_path):
@@ -55,30 +86,6 @@ print(mgd_jax.simulate(optax.sgd(0.25), problem).losses[1], any("misses" in e fo
 """
     runs = [subprocess.check_output([sys.executable, "-c", script], text=True) for _ in range(2)]
     assert runs == ["0.25 True\n", "0.25 False\n"]
-
-
-@pytest.mark.parametrize("was_enabled", [True, False])
-def test_the_collector_is_left_as_it_was_even_after_an_error(was_enabled):
-    def failing(seed):
-        assert not gc.isenabled()
-        raise KeyError(seed)
-
-    (gc.enable if was_enabled else gc.disable)()
-    try:
-        with pytest.raises(KeyError):
-            mgd_jax.sweep(failing, {"seed": [0]})
-        assert gc.isenabled() == was_enabled
-    finally:
-        gc.enable()
-
-
-def test_pauses_that_overlap_end_with_the_collector_running():
-    first, second = _collector.paused(), _collector.paused()
-    first.__enter__()
-    second.__enter__()
-    first.__exit__(None, None, None)
-    second.__exit__(None, None, None)
-    assert gc.isenabled()
 
 
 def test_a_synthetic_problem_is_jaxs_own_draws_in_few_compiles():

@@ -12,8 +12,9 @@ from helpers import assert_close
 
 import mgd_jax
 from mgd_jax import domains, experts, meta, problems, regularizers, simulate
-from mgd_jax._compiling import _cache, _programs
+from mgd_jax._compiling import _cache
 from mgd_jax._compiling._sealed import carries_no_code, snapshot
+from mgd_jax._core import _programs
 
 BALL = domains.l2_ball()
 PROBLEM = problems.synthetic_regression(0, BALL, 6, 2)

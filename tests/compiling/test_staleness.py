@@ -24,7 +24,9 @@ from mgd_jax import (
     simulate,
     sweep,
 )
-from mgd_jax._compiling import _programs, _xla_options
+from mgd_jax._compiling import _xla_options
+from mgd_jax._core import _programs
+from mgd_jax._core._fingerprint import Fingerprint
 
 BALL = domains.l2_ball()
 PROBLEM = problems.synthetic_regression(0, BALL, 6, 2)
@@ -298,7 +300,7 @@ def test_an_unknown_primitives_parameters_all_count(name):
     primitive = jax.extend.core.Primitive("unknown")
     primitive.def_abstract_eval(lambda x, **_: x)
     programs = (_programs.trace(lambda x, v=v: primitive.bind(x, **{name: v}), 1.0) for v in "ab")
-    assert len({_programs.Fingerprint(program).key for program, _ in programs}) == 2
+    assert len({Fingerprint(program).key for program, _ in programs}) == 2
 
 
 def test_rules_for_transformations_do_not_count():
@@ -307,6 +309,6 @@ def test_rules_for_transformations_do_not_count():
         outer = jax.custom_vjp(lambda x: inner(x))
         outer.defvjp(lambda x: (x, None), lambda _, g: (g,))
         saving = jax.checkpoint(lambda x: outer(x), policy=lambda *_, **__: True)
-        return _programs.Fingerprint(_programs.trace(saving, 1.0)[0]).key
+        return Fingerprint(_programs.trace(saving, 1.0)[0]).key
 
     assert program() == program() is not None

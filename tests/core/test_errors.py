@@ -171,9 +171,7 @@ MISTAKES = {
     r"labels has a NaN.*row 2 ": lambda: problems.classification(
         ROWS, pd.Series(["a", "b", None], dtype="string"), BALL
     ),
-    r"features is not a rectangular table": lambda: problems.regression(
-        [["a"], ["b"]], [1, 2], BALL
-    ),
+    r"column 0 of features holds text": lambda: problems.regression([["a"], ["b"]], [1, 2], BALL),
     r"features has shape \(0,\)": lambda: problems.regression([], [], BALL),
     r"classes are \[1\].*two or more": lambda: problems.classification(ROWS, [1, 1, 1], BALL),
     r"labels has 7 in row 2": lambda: problems.classification(

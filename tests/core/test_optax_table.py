@@ -18,7 +18,7 @@ from helpers import assert_close, normal, play, step
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from mgd_jax import testing, upgrade
-from mgd_jax._compiling._programs import equations, named
+from mgd_jax._core._programs import equations, named
 
 ROUNDS = 8
 FULL_MATRIX = ("ons", "metagrad")  # Their matrices need every entry.

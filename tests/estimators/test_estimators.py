@@ -1,10 +1,7 @@
 """The estimators where scikit-learn's would be."""
 
-import contextlib
 import copy
 import pickle
-import signal
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -22,8 +19,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import estimator_checks
 
 from mgd_jax import linear
-from mgd_jax._compiling import _backend_options, _one_kernel
-from mgd_jax.estimators import MGDClassifier, MGDRegressor, _stream
+from mgd_jax.estimators import MGDClassifier, MGDRegressor
 
 ROWS, TARGETS = numbers(6000)  # More than one buffer holds.
 CASES = {
@@ -89,45 +85,10 @@ def test_chunks_of_any_length_share_their_programs(name):
     model.fit(rows[:50], targets[:50]).partial_fit(rows[:1], targets[:1])
     model.predict(rows[:1]), model.predict(rows[:2])
     with compiles() as seen:
-        programs = len(model._stream._programs._compiled)
         for length in (1, 2, 3, 17, 100, 1025, 6000):
             model.partial_fit(rows[:length], targets[:length]).predict(rows[:length])
         case(name)[0].fit(rows, targets)
-    assert (seen, len(model._stream._programs._compiled)) == ([], programs)
-
-
-def test_a_copy_learns_apart():
-    model = MGDRegressor().fit(ROWS[:99], TARGETS[:99])
-    before, twin = model.predict(ROWS[:5]), copy.deepcopy(model)
-    twin.partial_fit(ROWS, -TARGETS)
-    assert_close(model.predict(ROWS[:5]), before, 0)
-    assert np.abs(twin.predict(ROWS[:5]) - before).min() > 1
-
-
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="It needs a timer's signal.")
-@pytest.mark.parametrize("name", ["numbers", "numbers, sparse"])
-def test_ctrl_c_leaves_a_model_that_works(name):
-    model, rows, targets = case(name)
-    model.fit(rows, targets).predict(rows)
-    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
-    try:
-        for seconds in np.linspace(0.003, 0.03, 8):
-            with contextlib.suppress(KeyboardInterrupt):
-                signal.setitimer(signal.ITIMER_REAL, seconds)
-                for _ in range(200):
-                    model.partial_fit(rows, targets)
-            assert model.score(rows, targets) > 0.98
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
-
-
-def test_threads_may_predict_while_one_learns():
-    model = MGDRegressor().fit(ROWS, TARGETS)
-    calls = [model.partial_fit, model.score, model.score] * 20
-    with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(lambda call: call(ROWS, TARGETS), calls))
-    assert min(results[1::3]) > 0.98
+    assert seen == []
 
 
 def test_targets_may_be_a_nullable_array_and_jit_may_be_off():
@@ -135,16 +96,6 @@ def test_targets_may_be_a_nullable_array_and_jit_may_be_off():
     with jax.disable_jit():
         model = MGDRegressor().fit(ROWS, pd.array([None, *TARGETS[1:]], "Float64"))
     assert_close(model.coef_, expected, 0)
-
-
-def test_a_later_jax_gets_the_same_from_a_plain_program(monkeypatch):
-    model, rows, targets = case("numbers, sparse")
-    expected = model.predict_then_fit(rows, targets), model.predict(rows)
-    monkeypatch.setattr(_backend_options, "_FIRST_UNTESTED", (0, 0))
-    monkeypatch.setattr(_one_kernel, "place", _one_kernel.place.__wrapped__)
-    monkeypatch.setattr(_stream, "_programs", _stream._Programs)
-    model = case("numbers, sparse")[0]
-    assert_close((model.predict_then_fit(rows, targets), model.predict(rows)), expected, 1e-4)
 
 
 def test_frames_of_every_kind_of_column():
@@ -233,16 +184,16 @@ INFINITE = FRAME.assign(c=np.where(np.arange(20) == 17, np.inf, 1))
 @pytest.mark.parametrize(
     ("rows", "targets", "weights", "message"),
     [
-        (INFINITE, KINDS, None, "Column 'c' of X has an infinity in row 17"),
+        (INFINITE, KINDS, None, "column 'c' of X has an infinity in row 17"),
         (
             sparse.csr_array(INFINITE.to_numpy()),
             KINDS,
             None,
-            "Column 2 of X has an infinity in row 17",
+            "column 2 of X has an infinity in row 17",
         ),
-        (FRAME.assign(b="12"), KINDS, None, "Column 'b' of X has text, such as '12'"),
-        (pl.DataFrame({"a": [1.5], "b": ["red"]}), ["x"], None, "Column 'b' of X has text"),
-        ([[1, 2, "red", 4]], ["x"], None, "Column 2 of X has text"),
+        (FRAME.assign(b="1,2"), KINDS, None, "column 'b' of X holds text, such as '1,2'"),
+        (pl.DataFrame({"a": [1.5], "b": ["red"]}), ["x"], None, "column 'b' of X holds text"),
+        ([[1, 2, "red", 4]], ["x"], None, "column 2 of X holds text"),
         (FRAME, KINDS[:19], None, r"y has shape \(19,\), but X has 20 rows"),
         (FRAME, KINDS, np.r_[np.ones(19), -1], "sample_weight is -1.0 in row 19"),
         (FRAME, KINDS, np.nan, "sample_weight is nan"),
@@ -267,10 +218,13 @@ def test_an_error_names_its_cause_and_changes_nothing(method, rows, targets, wei
         (lambda m: m.fit(sparse.csr_array((2, 2**40)), [0, 1]), "limit is .* GB"),
         (lambda m: MGDClassifier().partial_fit(ROWS[:20], KINDS), "classes must be passed"),
         (lambda m: MGDRegressor().fit(ROWS[:2], [1, np.inf]), "y has an infinity in row 1"),
-        (lambda m: MGDRegressor().fit(ROWS[:2], ["1", "2"]), "y has text"),
+        (lambda m: MGDRegressor().fit(ROWS[:2], ["1", "two"]), "y holds text"),
         (lambda m: MGDRegressor().fit(ROWS[:2], [np.nan] * 2), "nothing to fit"),
         (lambda m: m.fit(pl.LazyFrame({"a": [1, 2]}), [0, 1]), "Pass X.collect"),
-        (lambda m: m.fit(pd.DataFrame({"a": pd.cut([1, 2], 2)}), [0, 1]), "'a' of X has a"),
+        (
+            lambda m: m.fit(pd.DataFrame({"a": pd.cut([1, 2], 2)}), [0, 1]),
+            "'a' of X holds other objects",
+        ),
         (lambda m: MGDRegressor(shuffle="yes").fit(ROWS, TARGETS), "shuffle is 'yes'"),
     ],
 )

@@ -12,7 +12,7 @@ from helpers import DOMAINS, all_inside, assert_close, in_turn, normal, play, st
 
 import mgd_jax
 from mgd_jax import domains, experts, family, fmgd, meta, mgd, problems, regularizers
-from mgd_jax._compiling._programs import equations
+from mgd_jax._core._programs import equations
 
 BALL, SIMPLEX = domains.l2_ball(), domains.simplex()
 GRADIENTS, START = normal(0, 40, 4) + 0.3, jnp.full(4, 0.25)

@@ -126,9 +126,9 @@ ERRORS = {
     "'cutoff' has whole numbers, but 'ds' has dates": lambda: mix_panel(
         dated(FRAME).assign(cutoff=0)
     ),
-    "has the level 10": lambda: mix_panel(FRAME.assign(q=10), quantile_col="q"),
+    "has the quantile 10": lambda: mix_panel(FRAME.assign(q=10), quantile_col="q"),
     "Leave out loss": lambda: mix_panel(with_levels(FRAME), quantile_col="level", loss="square"),
-    "both a column of levels and": lambda: mix_panel(
+    "both a column of quantiles and": lambda: mix_panel(
         with_intervals(FRAME).assign(q=0.5), quantile_col="q"
     ),
     "infinity in row .*, fair": lambda: mix_panel(FRAME.assign(fair=np.inf)),

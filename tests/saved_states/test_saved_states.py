@@ -106,6 +106,11 @@ def test_an_earlier_format_upgrades(name, saved):
         for parent in parents:
             node = node.setdefault(parent, {})
         node[last] = np.array(values, dtype)
+    if name in LINEAR:
+        begin, advance = algorithm(name)
+        state = mgd_jax.upgrade(nested["1"], LINEAR[name][0], begin()[1])
+        assert_close(run(advance, (nested["0"], state), VECTORS[3:])[0], saved["end"], 1e-4)
+        return
     state = mgd_jax.upgrade(nested["1"], build(name), START)
     if name.startswith("zeroth_order"):  # Its later queries are others, so its path is too.
         kept = by_path((nested["0"], state))

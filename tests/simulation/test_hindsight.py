@@ -17,7 +17,7 @@ from sklearn import datasets
 
 import mgd_jax
 from mgd_jax import best_in_hindsight, domains, problems, simulate
-from mgd_jax._compiling import _programs
+from mgd_jax._core import _programs
 
 FREE = domains.unconstrained()
 PROBLEM = problems.synthetic_regression(0, domains.l2_ball(), 50, 3)

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 
-from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _tree
 from mgd_jax._core._traits import Traits, traits_of
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import Scalars
+from mgd_jax._numerics import _branching
 from mgd_jax.experts._family import Experts, Family, families, labels, offsets
 from mgd_jax.experts._history import Record, Recorder, read
 from mgd_jax.experts._rules import ClosedForm
@@ -47,10 +46,8 @@ class Arms:
                 )
         self.traits = Traits.of_master("fmgd", (family.traits for family in self.families))
         self.recorder = Recorder(_closed_form(family[0]).centered for family in self.families)
-        # Outside jit, each call would otherwise make all K first points, or compile a switch.
-        self.prepare, self.evaluate = Compiled(self._prepare), Compiled(self._evaluate)
 
-    def _prepare(self, start: Tree) -> tuple[Scalars, ...]:
+    def prepare(self, start: Tree) -> tuple[Scalars, ...]:
         """Each expert's few constants."""
         dtype = _tree.float_dtype(start)
         return tuple(
@@ -58,7 +55,7 @@ class Arms:
             for family in self.families
         )
 
-    def _evaluate(self, arm: jax.Array, past: Past) -> Tree:
+    def evaluate(self, arm: jax.Array, past: Past) -> Tree:
         """One expert's point. A switch picks its family, and an index picks it there."""
 
         def branch(family: Family, offset: int, own: Scalars) -> Callable[[], Tree]:
@@ -71,7 +68,7 @@ class Arms:
             return evaluate
 
         branches = list(map(branch, self.families, self.offsets, past.constants))
-        return lax.switch(jnp.sum(arm >= np.array(self.offsets[1:-1], np.int32)), branches)
+        return _branching.switch(jnp.sum(arm >= np.array(self.offsets[1:-1], np.int32)), branches)
 
     def survivors(self, alive: jax.Array, arms: jax.Array, finite: jax.Array) -> jax.Array:
         """`alive` without those of `arms` that were not `finite`."""

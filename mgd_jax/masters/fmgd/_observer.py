@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 
-from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._tree import Tree
+from mgd_jax._numerics import _branching
 from mgd_jax.experts._history import History, read
 from mgd_jax.masters.fmgd._arms import Arms, Past
 from mgd_jax.meta import BanditLearner
@@ -33,16 +32,15 @@ class Observer:
         _checks.number("num_observed", count, wanted, lambda m: m in range(1, arms.size + 1))
         self._arms, self._count = arms, count
         self._is_relative = isinstance(learner, BuiltIn) and learner.relative
-        self._score = Compiled(self._losses)
 
     def __call__(
         self, key: jax.Array, gradient: Tree, point: Tree, arm: jax.Array, mean: Tree, past: Past
     ) -> Observation:
         if not self._is_relative:
-            scores = self._score(key, gradient, None, point, arm, past)
+            scores = self._losses(key, gradient, None, point, arm, past)
             return Observation(*scores, _tree.dot(gradient, mean))
         # Measured from the mean point, the losses keep more of their digits.
-        scores = self._score(key, self._arms.traits.tangent(gradient), mean, point, arm, past)
+        scores = self._losses(key, self._arms.traits.tangent(gradient), mean, point, arm, past)
         return Observation(*scores, jnp.zeros((), _tree.float_dtype(gradient)))
 
     def _losses(
@@ -98,5 +96,5 @@ def _draw_others(
 
     first = swap(jnp.arange(size, dtype=jnp.int32), 0, played), jnp.full(slots, loss)
     last = jnp.asarray(count, int) if traced else slots
-    order, losses = lax.fori_loop(1, last, observe_one, first)
+    order, losses = _branching.loop(1, last, observe_one, first)
     return jnp.where(jnp.arange(slots) < last, order[:slots], size), losses

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._optimizer import optimizer
 from mgd_jax._core._tree import Tree
+from mgd_jax._numerics import _branching
 from mgd_jax._numerics._precision import precise
 from mgd_jax.domains._base import ConvexSet, Domain, first_point, require_bounded
 from mgd_jax.domains._box import Box
@@ -113,25 +114,25 @@ def _full(domain: ConvexSet, tuning: _Tuning) -> optax.GradientTransformationExt
         leads = (played[None] - state.points) @ slope
         controller, restarts = tuning.learn(state.controller, leads, diameter * _tree.norm(slope))
 
-        def newton_step(slot: jax.Array, x: jax.Array, factor: jax.Array) -> _Slot:
-            target, factor = _expert_step(
-                _full_matrix.absorb, x, factor, slope, rates[slot], leads[slot], sigma
-            )
-            return _full_matrix.project(domain, target, factor, x, unravel), factor
-
-        def restart(slot: jax.Array, x: jax.Array, factor: jax.Array) -> _Slot:
-            return first, jnp.eye(first.size, dtype=first.dtype)
-
-        def update_slot(slot: jax.Array, stacks: _Slot) -> _Slot:
-            own = (stack[slot] for stack in stacks)
-            new = jax.lax.cond(restarts[slot], restart, newton_step, slot, *own)
-            return tuple(s.at[slot].set(n) for s, n in zip(stacks, new, strict=True))
-
         def visit(slot: jax.Array, stacks: _Slot) -> _Slot:
-            return jax.lax.cond(rates[slot] > 0, update_slot, lambda _, s: s, slot, stacks)
+            def newton_step() -> _Slot:
+                x, factor = (stack[slot] for stack in stacks)
+                target, factor = _expert_step(
+                    _full_matrix.absorb, x, factor, slope, rates[slot], leads[slot], sigma
+                )
+                return _full_matrix.project(domain, target, factor, x, unravel), factor
+
+            def restart() -> _Slot:
+                return first, jnp.eye(first.size, dtype=first.dtype)
+
+            def update() -> _Slot:
+                new = _branching.cond(restarts[slot], restart, newton_step)
+                return tuple(s.at[slot].set(n) for s, n in zip(stacks, new, strict=True))
+
+            return _branching.cond(rates[slot] > 0, update, lambda: stacks)
 
         # A loop and not a vmap, so that idle slots and points inside cost nothing.
-        points, factors = jax.lax.fori_loop(0, len(rates), visit, (state.points, state.curvature))
+        points, factors = _branching.loop(0, len(rates), visit, (state.points, state.curvature))
         next_point = unravel(control.tilted_weights(controller) @ points)
         next_state = MetaGradState(
             state.start, points, factors, controller, optax.safe_increment(state.rounds)

@@ -1,6 +1,5 @@
 """The layer that lets MGD act once in a block of rounds, on the sum of their gradients."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from mgd_jax._compiling._cache import Compiled
 from mgd_jax._core import _tree
 from mgd_jax._core._optimizer import optimizer
 from mgd_jax._core._traits import Optimizer
@@ -37,9 +35,9 @@ def in_blocks(rounds: Rounds, ensemble: Ensemble, longest: ArrayLike) -> Optimiz
         zeros = optax.tree.zeros_like(start)
         return BlockState(rounds.begin(start), start, zeros, jnp.int32(0), jnp.int32(1))
 
-    def gather(
+    def advance(
         gradient: Tree, state: BlockState, point: Tree, /, **extra_args: object
-    ) -> BlockState:
+    ) -> tuple[Tree, BlockState]:
         def end_block(state: BlockState) -> BlockState:
             moved, inner = rounds.advance(
                 state.gradient_sum, state.master_state, state.point, **extra_args
@@ -55,16 +53,7 @@ def in_blocks(rounds: Rounds, ensemble: Ensemble, longest: ArrayLike) -> Optimiz
             optax.safe_increment(state.rounds),
             state.remaining - 1,
         )
-        return _branching.when(state.remaining <= 0, end_block, state)
-
-    # Outside jit, each call would otherwise compile the branch anew.
-    plain = Compiled(gather)
-
-    def advance(
-        gradient: Tree, state: BlockState, point: Tree, /, **extra_args: object
-    ) -> tuple[Tree, BlockState]:
-        step = Compiled(functools.partial(gather, **extra_args)) if extra_args else plain
-        state = step(gradient, state, point)
+        state = _branching.when(state.remaining <= 0, end_block, state)
         return state.point, state
 
     proposed = (lambda state, _: state.point) if ensemble.follows_edits else None

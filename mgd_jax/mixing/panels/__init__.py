@@ -1,1 +1,1 @@
-"""`mix_panel`: a mixture for each series, horizon and level in a long frame."""
+"""`mix_panel`: a mixture for each series, horizon and quantile in a long frame."""

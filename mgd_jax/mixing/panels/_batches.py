@@ -10,60 +10,39 @@ import numpy as np
 from mgd_jax._compiling._cache import Pinned, compiled_for
 from mgd_jax._core._tree import Tree, take
 from mgd_jax.meta import MetaLearner
-from mgd_jax.mixing import _blends
-from mgd_jax.mixing._following import Goal
-from mgd_jax.mixing._losses import Loss
-from mgd_jax.mixing._memory import Blend, Memory
+from mgd_jax.mixing import _predictors
+from mgd_jax.mixing._predictors import Issued, Method, Snapshot
 from mgd_jax.mixing._table import Table
+from mgd_jax.mixing.panels._lanes import Lanes
+from mgd_jax.predictors._aggregate import AggregateState
+from mgd_jax.predictors._losses import Loss
 
 _MOST_NUMBERS, _MOST_LANES = 2**22, 512  # In a batch, whose state then stays in the cache.
 _SMALL = 32  # Lanes and rows of the one program that all small panels share.
 _ROWS_FOR_A_COMPILE = 2**19  # Padding costs as much as a compile, at about so many rows.
 
 
-class Method(NamedTuple):
-    """How every lane learns."""
-
-    learner: MetaLearner
-    loss: Loss
-    linearize: bool
-
-
-class Lanes(NamedTuple):
-    """Runs of rows that each have a mixture of their own.
-
-    Attributes:
-        starts: Each one's first row.
-        lengths: Its number of rows.
-        issued: How many of them, which come first, an earlier call has issued.
-        taught: How many of them it is to learn.
-        levels: Its quantile.
-        owners: The place of its state in the stack of memories.
-    """
-
-    starts: np.ndarray
-    lengths: np.ndarray
-    issued: np.ndarray
-    taught: np.ndarray
-    levels: np.ndarray
-    owners: np.ndarray
-
-
 class Batch(NamedTuple):
-    """What came of some `lanes`: their `memory`, and for their `rows` the `blends` and `issued`."""
+    """What came of some `lanes`: their `states`, and for their `rows` the other two."""
 
     lanes: np.ndarray
-    memory: Memory
+    states: AggregateState
     rows: np.ndarray
-    blends: Blend
-    issued: Tree
+    snapshots: Snapshot
+    issued: Issued
 
 
 def _play(learner: MetaLearner, loss: Loss, linearize: bool, *parts: Tree) -> Tree:
-    def one_lane(memory: Memory, table: Table, earlier: Blend, index: jax.Array) -> Tree:
-        goal = Goal(loss, linearize, memory.quantile)
-        blends, memory = _blends.run(learner, goal, memory, table, earlier, index)
-        return memory, take(blends, index), _blends.issue(take(blends, index), table)
+    def one_lane(
+        quantile: jax.Array,
+        state: AggregateState,
+        earlier: Snapshot,
+        table: Table,
+        index: jax.Array,
+    ) -> Tree:
+        method = Method(learner, loss.at(quantile), linearize)
+        snapshots, state = _predictors.replay(method, state, earlier, table, index)
+        return state, take(snapshots, index), _predictors.issue(take(snapshots, index), table)
 
     return jax.vmap(one_lane)(*parts)
 
@@ -94,25 +73,26 @@ def _numbers(stack: Tree) -> int:
 def run(
     method: Method,
     lanes: Lanes,
-    memories: Memory,
+    states: AggregateState,
     table: Table,
     known: np.ndarray,
-    blends_of: Callable[[np.ndarray], Blend],
+    snapshots_of: Callable[[np.ndarray], Snapshot],
 ) -> Iterator[Batch]:
     """A new row is issued once `known` rows of its lane are learned, and an old one as before."""
+    method = method._replace(loss=method.loss.at(0.0))  # Each lane has its own quantile.
     # A user's function is traced once a call, and not once a batch.
     play = (
         Pinned(functools.partial(_play, *method))
         if method.loss.function
         else compiled_for(_play, *method)
     )
-    dtype, blend_size = memories.weights.dtype, _numbers(blends_of(np.zeros(0, int)))
+    dtype, snapshot_size = states.expert_weights.dtype, _numbers(snapshots_of(np.zeros(0, int)))
     for group in _groups(lanes.lengths):
         length, size = _padded(lanes.lengths[group].max()), 2 ** (len(group) - 1).bit_length()
         held = length if lanes.issued.any() else 0
         if length <= _SMALL and size <= 4 * _SMALL:
             length = size = held = _SMALL
-        fitting = _MOST_NUMBERS // (_numbers(memories) + length * blend_size)
+        fitting = _MOST_NUMBERS // (_numbers(states) + length * snapshot_size)
         size = min(size, 2 ** max(fitting.bit_length() - 1, 0), _MOST_LANES)
         steps = np.arange(length)
         for chosen in np.split(group, range(size, len(group), size)):
@@ -120,11 +100,10 @@ def run(
             rows = own.starts + np.minimum(steps, own.lengths - 1)
             part = Table(*(column[rows].astype(dtype) for column in table))
             part.targets[steps >= own.taught] = np.nan
-            memory = take(memories, own.owners[:, 0])._replace(
-                quantile=own.levels[:, 0].astype(dtype)
-            )
+            state, quantiles = take(states, own.owners[:, 0]), own.quantiles[:, 0].astype(dtype)
             index = np.where(steps < own.issued, steps, held + known[rows]).astype(np.int32)
-            results = jax.device_get(play(memory, part, blends_of(rows[:, :held]), index))
+            earlier = snapshots_of(rows[:, :held])
+            results = jax.device_get(play(quantiles, state, earlier, part, index))
             is_real = (steps < own.lengths) & (np.arange(size) < len(chosen))[:, None]
-            memory = take(results[0], slice(len(chosen)))
-            yield Batch(chosen, memory, rows[is_real], *take(results[1:], is_real))
+            state = take(results[0], slice(len(chosen)))
+            yield Batch(chosen, state, rows[is_real], *take(results[1:], is_real))

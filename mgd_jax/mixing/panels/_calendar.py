@@ -64,7 +64,7 @@ def lags(calendar: Calendar, times: np.ndarray, origins: np.ndarray, are_dates: 
     return steps[times] - steps[origins]
 
 
-def standings(series: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
+def ranks(series: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
     """Of rows in order, each one's place among those of its cutoff, and their number."""
     is_first = firsts(series, cutoffs)
     starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
@@ -73,14 +73,14 @@ def standings(series: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
 
 
 def horizons(
-    series: np.ndarray, times: np.ndarray, lags: np.ndarray, standings: np.ndarray
+    series: np.ndarray, times: np.ndarray, lags: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
     """The lags of rows in order of cutoff, evened out where a series skips holidays or nights.
 
     If most of its cutoffs have the same number of rows, the k-th of each is one horizon, named by
     its least lag. A row of a cutoff with fewer joins the horizon that is nearest to its lag.
     """
-    (ranks, widths), size = standings.T, series.max(initial=0) + 1
+    (ranks, widths), size = places.T, series.max(initial=0) + 1
     widest = np.zeros(size, int)
     np.maximum.at(widest, series, widths)
     is_full = widths == widest[series]

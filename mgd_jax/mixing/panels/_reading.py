@@ -1,5 +1,6 @@
 """Reads a long frame: which columns are keys and which are forecasts, and what they hold."""
 
+import importlib.util
 import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -7,8 +8,10 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from mgd_jax.mixing import _dates, _suspicions
-from mgd_jax.mixing._frames import Labels, column, distinct, library_of
+from mgd_jax._core import _plain
+from mgd_jax._tables import _dates, _numbers, _reading
+from mgd_jax._tables._labels import Labels
+from mgd_jax.mixing import _suspicions
 from mgd_jax.mixing._suspicions import INTERVAL, ROW_NUMBERS
 from mgd_jax.mixing.panels._calendar import NEVER
 
@@ -20,6 +23,7 @@ _REMEDY = (
 )
 
 
+@_plain.saved
 class Columns(NamedTuple):
     """The names of the columns, as `mix_panel` takes them."""
 
@@ -31,7 +35,7 @@ class Columns(NamedTuple):
     models: tuple[Hashable, ...] | None = None
 
 
-class Sheet(NamedTuple):
+class LongFrame(NamedTuple):
     """A frame's contents, with an entry for each of its rows.
 
     Attributes:
@@ -39,7 +43,7 @@ class Sheet(NamedTuple):
         labels: Its index, and the models' names.
         clock: `STEPS`, `DATES` or `ZONED`. Dates are in microseconds.
         series: The place of each row's id among those of the panel.
-        cutoffs: None if it has no such column, like `levels`.
+        cutoffs: None if it has no such column, like `quantiles`.
         forecasts: Rows × models.
         ends: The same for each end of an interval, by its suffix, such as "-lo-80".
     """
@@ -50,7 +54,7 @@ class Sheet(NamedTuple):
     series: np.ndarray
     times: np.ndarray
     cutoffs: np.ndarray | None
-    levels: np.ndarray | None
+    quantiles: np.ndarray | None
     targets: np.ndarray
     forecasts: np.ndarray
     ends: dict[str, np.ndarray]
@@ -66,7 +70,7 @@ def time_text(time: np.generic, clock: str | None) -> str:
     return str(time) if clock == STEPS else _dates.text(time.astype("datetime64[us]"))
 
 
-def level_of(suffix: str) -> float:
+def quantile_of(suffix: str) -> float:
     """0.1 for "-lo-80", and 0.9 for "-hi-80"."""
     _, side, width = suffix.split("-")
     return round(0.5 + float(width) / (200 if side == "hi" else -200), 6)
@@ -88,7 +92,7 @@ def _times(name: Hashable, values: Any) -> tuple[np.ndarray, str | None]:
     if (steps := values.to_numpy()).dtype.kind in "iu":
         return steps.astype(np.int64), STEPS if len(steps) else None
     try:
-        steps = column("", values)
+        steps = _numbers.column("", values, takes_dates=False)
         odd = steps[~np.isnan(steps) & (steps != np.round(steps.clip(-1e18, 1e18)))].tolist()
     except TypeError:
         odd = [_dates.stranger(values.to_list())]
@@ -152,40 +156,52 @@ def _forecast_columns(
             return not ROW_NUMBERS.fullmatch(str(name))
         return model in models or name in models
 
-    found = {"": points} | {suffix: ends[suffix] for suffix in sorted(ends, key=level_of)}
+    found = {"": points} | {suffix: ends[suffix] for suffix in sorted(ends, key=quantile_of)}
     found = {s: {m: n for m, n in own.items() if is_wanted(m, n)} for s, own in found.items()}
     return {suffix: own for suffix, own in found.items() if own or not suffix}
 
 
-def _as_frame(frame: Any, columns: Columns) -> tuple[Any, Labels]:
-    """The frame with any keys in its index as columns."""
-    library = library_of(frame)
-    if library is None or not hasattr(frame, "columns"):
+def _from_records(records: Any) -> Any:
+    """A list of dicts as a frame of whichever library is at hand, for the results to be one."""
+    for library in ("pandas", "polars", "pyarrow"):
+        if importlib.util.find_spec(library):
+            names = dict.fromkeys(key for row in records for key in row)
+            each = {name: [row.get(name) for row in records] for name in names}
+            return nw.from_dict(each, backend=library).to_native()
+    return records
+
+
+def _opened(frame: Any, columns: Columns) -> tuple[Any, dict[Hashable, Any], Labels]:
+    """The frame with any keys in its index as columns, those columns, and its labels."""
+    frame, index = _from_records(frame) if _reading.is_records(frame) else frame, None
+    if _reading.is_pandas(frame) and frame.ndim == 2:
+        index = frame.index
+        hidden = [n for n in index.names if n is not None and n in columns and n not in frame]
+        frame = frame.reset_index(hidden) if hidden else frame
+    if not (found := _reading.columns("frame", frame)) or isinstance(frame, list | tuple):
         raise TypeError(
-            f"frame is a {type(frame).__name__}. Pass a pandas or Polars DataFrame, and collect a "
-            "lazy one. For arrays, use mix."
+            f"frame is a {type(frame).__name__}. Pass a frame of pandas, Polars or PyArrow. For "
+            "arrays, use mix."
         )
-    if library == "polars":
-        return frame, Labels(library)
-    hidden = [n for n in frame.index.names if n is not None and n in columns and n not in frame]
-    return frame.reset_index(hidden) if hidden else frame, Labels(library, frame.index)
+    frame = frame if index is not None else nw.from_native(frame, eager_only=True)
+    return frame, found[0], found[1]._replace(index=index)
 
 
-def _levels(name: Hashable, values: Any) -> np.ndarray:
-    levels = column(f"The column {name!r}", values).astype(float).round(6)
-    for level in levels[(levels <= 0) | (levels >= 1)][:1]:
+def _quantiles(name: Hashable, values: Any) -> np.ndarray:
+    quantiles = _numbers.column("", values, False, label=name).astype(float).round(6)
+    for quantile in quantiles[(quantiles <= 0) | (quantiles >= 1)][:1]:
         raise ValueError(
-            f"The column {name!r} has the level {level:g}. Pass levels between 0 and 1."
+            f"The column {name!r} has the quantile {quantile:g}. Pass quantiles between 0 and 1."
         )
-    return levels
+    return quantiles
 
 
-def read(frame: Any, columns: Columns, ids: dict[str, int], is_first: bool) -> Sheet:
+def read(frame: Any, columns: Columns, ids: dict[str, int], is_first: bool) -> LongFrame:
     """The frame's contents. Its new series are added to `ids`."""
-    frame, labels = _as_frame(frame, columns)
-    names = distinct("frame", frame.columns)
+    frame, each, labels = _opened(frame, columns)
+    names = tuple(each)
     _check_names(names, columns, is_first)
-    given = {name: frame[name] for name in columns[:-1] if name is not None and name in names}
+    given = {name: each[name] for name in columns[:-1] if name is not None and name in names}
     found = _forecast_columns([name for name in names if name not in given], columns.models)
     models = tuple(dict.fromkeys(model for own in found.values() for model in own))
     if is_first:
@@ -194,20 +210,20 @@ def read(frame: Any, columns: Columns, ids: dict[str, int], is_first: bool) -> S
     def numbers(name: Hashable) -> np.ndarray:
         if name is None or name not in names:
             return np.full(len(frame), np.nan)
-        return column(f"The column {name!r}", frame[name], _REMEDY).astype(float)
+        return _numbers.column("", each[name], False, _REMEDY, name).astype(float)
 
     def forecasts(own: dict[Hashable, Hashable]) -> np.ndarray:
         return np.stack([numbers(own.get(model)) for model in (*models, None)], axis=1)[:, :-1]
 
     times, clock = _times(columns.time_col, given[columns.time_col])
-    cutoffs = levels = None
+    cutoffs = quantiles = None
     if columns.cutoff_col in given:
         cutoffs, own = _times(columns.cutoff_col, given[columns.cutoff_col])
         clock = same_clock(
             (f"The column {columns.cutoff_col!r}", own), (repr(columns.time_col), clock)
         )
     if columns.quantile_col in given:
-        levels = _levels(columns.quantile_col, given[columns.quantile_col])
+        quantiles = _quantiles(columns.quantile_col, given[columns.quantile_col])
     if columns.id_col in given:
         series = _series(given[columns.id_col], ids)
     else:
@@ -215,17 +231,17 @@ def read(frame: Any, columns: Columns, ids: dict[str, int], is_first: bool) -> S
     targets, points = numbers(columns.target_col), forecasts(found.pop(""))
     if columns.models is None:
         _suspicions.of_columns(models, points, targets)
-    keys = nw.from_native(frame[[name for name in names if name in given]], eager_only=True)
+    keys = frame[[name for name in names if name in given]]
     ends = {suffix: forecasts(own) for suffix, own in found.items()}
     labels = labels._replace(names=models)
-    return Sheet(
-        keys.clone().to_native(),
+    return LongFrame(
+        keys.copy() if labels.library == "pandas" else keys.clone().to_native(),
         labels,
         clock,
         series,
         times,
         cutoffs,
-        levels,
+        quantiles,
         targets,
         points,
         ends,
@@ -245,5 +261,5 @@ def _check_models(
         raise ValueError("The frame has no forecasts. Give it a column for each model.")
     if columns.quantile_col is not None and len(found) > 1:
         raise ValueError(
-            "The frame has both a column of levels and columns for intervals. Keep one of the two."
+            "The frame has both a column of quantiles and columns for intervals. Keep only one."
         )

@@ -5,17 +5,17 @@ from collections.abc import Hashable, Iterable
 import jax.numpy as jnp
 import numpy as np
 
-from mgd_jax._core._tree import take
+from mgd_jax._compiling._runtime import default_checks
 from mgd_jax._core._types import Values
 from mgd_jax.meta import MetaLearner
 from mgd_jax.mixing import _options, _rounds, _suspicions
-from mgd_jax.mixing._losses import ForecastLoss, Loss, as_loss
 from mgd_jax.mixing._options import DEFAULT_LEARNER, require_same
-from mgd_jax.mixing.panels import _mixing, _reading
-from mgd_jax.mixing.panels._batches import Method
-from mgd_jax.mixing.panels._mixing import Past
-from mgd_jax.mixing.panels._reading import Columns, Sheet
+from mgd_jax.mixing._predictors import Method, corrects
+from mgd_jax.mixing.panels import _ledger, _mixing, _reading
+from mgd_jax.mixing.panels._mixing import PanelState
+from mgd_jax.mixing.panels._reading import Columns, LongFrame
 from mgd_jax.mixing.panels.panel import Panel
+from mgd_jax.predictors._losses import ForecastLoss, Loss, as_loss
 
 
 def _first_loss(loss: ForecastLoss | None, quantile: float | None, columns: Columns) -> Loss:
@@ -23,45 +23,46 @@ def _first_loss(loss: ForecastLoss | None, quantile: float | None, columns: Colu
         return as_loss("square" if loss is None else loss, quantile)
     if loss not in (None, "pinball") or quantile is not None:
         raise ValueError(
-            "With quantile_col, each row has the pinball loss of its own level. Leave out loss and "
-            "quantile."
+            "With quantile_col, each row has the pinball loss of its own quantile. Leave out loss "
+            "and quantile."
         )
     return Loss("pinball")
 
 
-def _inherited(columns: Columns, past: Past) -> Columns:
+def _inherited(columns: Columns, state: PanelState) -> Columns:
     """A name that is left at its default is the one that the panel was made with."""
-    if (columns.quantile_col is None) < (past.columns.quantile_col is None):
+    if (columns.quantile_col is None) < (state.columns.quantile_col is None):
         require_same("quantile_col", columns.quantile_col, None)
-    names = zip(columns, past.columns, Columns(), strict=True)
+    names = zip(columns, state.columns, Columns(), strict=True)
     return Columns._make(kept if given == default else given for given, kept, default in names)
 
 
-def _look_for_targets(sheet: Sheet) -> None:
-    if not len(sheet.times):
+def _look_for_targets(given: LongFrame) -> None:
+    if not len(given.times):
         raise ValueError("The frame has no rows. If it was read from a file, check the line ends.")
-    issues = sheet.times if sheet.cutoffs is None else sheet.cutoffs
-    if np.isnan(sheet.targets).all() and len(np.unique(issues)) > 2:
-        _suspicions.of_no_targets(len(sheet.targets))
+    issues = given.times if given.cutoffs is None else given.cutoffs
+    if np.isnan(given.targets).all() and len(np.unique(issues)) > 2:
+        _suspicions.of_no_targets(len(given.targets))
 
 
-def _look_at_sequel(sheet: Sheet, past: Past, known_series: int) -> None:
-    names, target = sheet.labels.names or (), past.columns.target_col
-    new = [name for name in names if name not in past.models]
-    if new and target not in sheet.keys.columns and past.columns.models is None:
+def _look_at_sequel(given: LongFrame, state: PanelState, known_series: int) -> None:
+    names, target = given.labels.names or (), state.columns.target_col
+    new = [name for name in names if name not in state.models]
+    if new and target not in given.keys.columns and state.columns.models is None:
         _suspicions.warn(
             f"The frame has no column {target!r}, and {new} join as new models. If one is the "
             "target, name it in target_col. Otherwise list the models."
         )
-    if not names and len(sheet.series) and sheet.series.min() >= known_series:
+    if not names and len(given.series) and given.series.min() >= known_series:
         _suspicions.warn("None of these targets is of a series that resume has. Check the ids.")
-    if past.has_cutoffs and sheet.cutoffs is None and not np.isnan(sheet.forecasts).all():
+    if state.has_cutoffs and given.cutoffs is None and not np.isnan(given.forecasts).all():
         raise ValueError(
-            f"resume had cutoffs, but these forecasts have no column {past.columns.cutoff_col!r}. "
+            f"resume had cutoffs, but these forecasts have no column {state.columns.cutoff_col!r}. "
             "Add it, or to mix them and keep nothing call resume.predict."
         )
 
 
+@default_checks()
 def mix_panel(
     frame: Values,
     models: Iterable[Hashable] | None = None,
@@ -86,7 +87,7 @@ def mix_panel(
     """`mix` for each series and horizon, learned only from the targets known at each row's cutoff.
 
     Args:
-        frame: A pandas or Polars frame with a row for each series, time and cutoff, in any order,
+        frame: A frame with a row for each series, time and cutoff, in any order,
             such as statsforecast's `cross_validation` returns. NaN is a missing forecast or target.
         models: The columns to mix. The default is all but the keys and a saved index. Columns such
             as "ETS-lo-80" and "ETS-hi-80" are the model's quantiles, and are mixed apart.
@@ -95,7 +96,7 @@ def mix_panel(
         target_col: What came true then. If it is missing, another row of that time may have it.
         cutoff_col: The last time whose target was known when the forecast was made. Without this
             column, each row is one step ahead.
-        quantile_col: The level, between 0 and 1, of which a row's forecasts are quantiles.
+        quantile_col: Which quantile, between 0 and 1, a row's forecasts are of.
         resume: An earlier panel to go on from, whose settings replace the defaults. The frame then
             has later forecasts, targets that were still missing, or both.
         meta: As for `mix`, like `loss`, `quantile`, `linearize`, `awake`, `correct` and `prior`.
@@ -116,12 +117,12 @@ def mix_panel(
     if resume is None:
         learner = DEFAULT_LEARNER if meta is None else meta
         chosen, ids = _first_loss(loss, quantile, columns), dict[str, int]()
-        sheet = _reading.read(frame, columns, ids, is_first=True)
-        _look_for_targets(sheet)
-        names = sheet.labels.names or ()
-        first = _options.prior(prior, sheet.labels, len(names)).astype(jnp.result_type(float))
-        ledger = _mixing.empty_ledger(_rounds.begin(learner, 0, bool(correct), first), len(names))
-        past = Past(
+        given = _reading.read(frame, columns, ids, is_first=True)
+        _look_for_targets(given)
+        names = given.labels.names or ()
+        first = _options.prior(prior, given.labels, len(names)).astype(jnp.result_type(float))
+        ledger = _ledger.begin(_rounds.begin(learner, 0, bool(correct), first), len(names))
+        state = PanelState(
             columns=columns,
             loss_name=chosen.name,
             quantile=float(quantile or 0),
@@ -129,7 +130,7 @@ def mix_panel(
             block=int(block or 1),
             delay=int(delay or 0),
             has_default_learner=meta is None,
-            has_cutoffs=sheet.cutoffs is not None,
+            has_cutoffs=given.cutoffs is not None,
             clock=None,
             ids=ids,
             models=names,
@@ -139,23 +140,23 @@ def mix_panel(
     else:
         if not isinstance(resume, Panel):
             raise TypeError(f"resume is a {type(resume).__name__}. Pass what mix_panel returned.")
-        past = resume._past
-        blank, size = take(past.points.memories, 0), len(past.models)
-        require_same("quantile", quantile, past.quantile or None)
-        require_same("linearize", linearize, past.linearize)
-        require_same("block", block, past.block)
-        require_same("delay", delay, past.delay)
-        require_same("correct", correct, blank.correction is not None)
+        state = resume._state
+        kept, size = state.points.prior, len(state.models)
+        require_same("quantile", quantile, state.quantile or None)
+        require_same("linearize", linearize, state.linearize)
+        require_same("block", block, state.block)
+        require_same("delay", delay, state.delay)
+        require_same("correct", correct, corrects(state.points.states))
         if prior is not None:
-            require_same("prior", _options.prior(prior, resume._labels, size), blank.prior[:size])
+            require_same("prior", _options.prior(prior, resume._labels, size), kept[:size])
         learner, chosen = resume._functions(meta, loss)
-        past = past._replace(
-            columns=_inherited(columns, past),
+        state = state._replace(
+            columns=_inherited(columns, state),
             has_default_learner=learner is DEFAULT_LEARNER,
-            ids=dict(past.ids),
+            ids=dict(state.ids),
         )
-        sheet = _reading.read(frame, past.columns, past.ids, is_first=False)
-        _look_at_sequel(sheet, past, len(resume._past.ids))
-    method = Method(learner, chosen, past.linearize)
-    scores, past = _mixing.advance(method, past, sheet, awake, progress)
-    return Panel(scores, past, sheet.labels, sheet.keys, learner, chosen)
+        given = _reading.read(frame, state.columns, state.ids, is_first=False)
+        _look_at_sequel(given, state, len(resume._state.ids))
+    method = Method(learner, chosen, state.linearize)
+    scores, state = _mixing.advance(method, state, given, awake, progress)
+    return Panel(scores, state, given.labels, given.keys, learner, chosen)

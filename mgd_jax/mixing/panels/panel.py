@@ -5,16 +5,18 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from mgd_jax._compiling._runtime import default_checks
+from mgd_jax._core import _plain
 from mgd_jax._core._tree import take
 from mgd_jax._core._types import Labelled, Values
+from mgd_jax._tables._labels import Labels
 from mgd_jax.meta import MetaLearner
 from mgd_jax.mixing import _options
-from mgd_jax.mixing._frames import Labels
-from mgd_jax.mixing._losses import ForecastLoss, Loss
+from mgd_jax.mixing._predictors import Method
 from mgd_jax.mixing.panels import _mixing, _reading
-from mgd_jax.mixing.panels._batches import Method
-from mgd_jax.mixing.panels._mixing import Past, Scores
+from mgd_jax.mixing.panels._mixing import PanelState, Scores
 from mgd_jax.mixing.panels._summary import summary
+from mgd_jax.predictors._losses import ForecastLoss, Loss
 
 
 class Panel:
@@ -36,19 +38,24 @@ class Panel:
     def __init__(
         self,
         scores: dict[str, Scores],
-        past: Past,
+        state: PanelState,
         labels: Labels,
         keys: Any,
         learner: MetaLearner | None = None,
         loss: Loss | None = None,
     ) -> None:
-        self._scores, self._past, self._keys = scores, past, keys
-        self._labels = labels._replace(names=past.models)
-        self._learner = _options.DEFAULT_LEARNER if past.has_default_learner else learner
-        self._loss = loss if past.loss_name == "own" else Loss(past.loss_name)
+        self._scores, self._state, self._keys = scores, state, keys
+        self._labels = labels._replace(names=state.models)
+        self._learner = _options.DEFAULT_LEARNER if state.has_default_learner else learner
+        self._loss = loss if state.loss_name == "own" else Loss(state.loss_name)
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Panel, (self._scores, self._past, self._labels, self._keys)
+    def __getstate__(self) -> dict[str, Any]:
+        return _plain.dump(
+            scores=self._scores, state=self._state, labels=self._labels, keys=self._keys
+        )
+
+    def __setstate__(self, data: dict[str, Any]) -> None:
+        Panel.__init__(self, **_plain.load(data))
 
     @property
     def predictions(self) -> Labelled:
@@ -79,6 +86,7 @@ class Panel:
             **{key: part.fill_nan(None) for key, part in columns.items()}
         ).to_native()
 
+    @default_checks()
     def predict(
         self,
         frame: Values,
@@ -101,25 +109,25 @@ class Panel:
             meta: Your own again, like `loss`, if a pickle has dropped it.
         """
         learner, chosen = self._functions(meta, loss)
-        past = self._past._replace(ids=dict(self._past.ids))
-        sheet = _reading.read(frame, past.columns, past.ids, is_first=False)
-        sheet = sheet._replace(targets=np.full_like(sheet.targets, np.nan))
-        method = Method(learner, chosen, past.linearize)
-        scores, past = _mixing.advance(method, past, sheet, awake, progress=False)
-        panel = Panel(scores, past, sheet.labels, sheet.keys)
+        state = self._state._replace(ids=dict(self._state.ids))
+        given = _reading.read(frame, state.columns, state.ids, is_first=False)
+        given = given._replace(targets=np.full_like(given.targets, np.nan))
+        method = Method(learner, chosen, state.linearize)
+        scores, state = _mixing.advance(method, state, given, awake, progress=False)
+        panel = Panel(scores, state, given.labels, given.keys)
         return panel.to_frame() if as_frame else panel.predictions
 
     def _functions(
         self, meta: MetaLearner | None, loss: ForecastLoss | None
     ) -> tuple[MetaLearner, Loss]:
         """The learner and the loss to go on with."""
-        _options.require_same("loss", "own" if callable(loss) else loss, self._past.loss_name)
+        _options.require_same("loss", "own" if callable(loss) else loss, self._state.loss_name)
         learner, chosen = _options.functions(meta, loss, self._learner, self._loss)
         if learner is not self._learner:
             _options.check_kind(
-                learner, len(self._past.models), take(self._past.points.memories, 0)
+                learner, len(self._state.models), take(self._state.points.states, 0)
             )
         return learner, chosen
 
     def __repr__(self) -> str:
-        return summary(self._scores, self._past.loss_name)
+        return summary(self._scores, self._state.loss_name)

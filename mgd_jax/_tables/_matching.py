@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from mgd_jax._core._types import AnyArray
-from mgd_jax.mixing import _dates
-from mgd_jax.mixing._frames import Labels
+from mgd_jax._tables import _dates
+from mgd_jax._tables._labels import Labels
 
 
 def positions(names: tuple[Hashable, ...], wanted: tuple[Hashable, ...]) -> list[int]:

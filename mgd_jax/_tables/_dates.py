@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from mgd_jax._core import _plain
+
 _ISO = re.compile(r"\s*(\d{4})([-/])(\d\d?)(?:\2(\d\d?))?(?:[T ](\d\d?)(:\d\d.*?))?\s*")
 _QUARTER = re.compile(r"\s*(\d{4})[- ]?Q([1-4])\s*")
 
 
+@_plain.saved
 class Dates(NamedTuple):
     """Moments as `datetime64[us]`, with NaT for a missing one. With a `zone` they are in UTC."""
 
@@ -41,11 +44,19 @@ def _parsed(text: str) -> datetime.datetime | None:
         return None
 
 
-def _moment(entry: object) -> Any:
-    """A date or a datetime, or None if it is neither."""
+def moment(entry: Any) -> Any:
+    """A date or a datetime, or None if it is neither. A period counts as its start."""
+    if type(entry).__name__ == "Period":
+        return entry.to_timestamp()
     if isinstance(entry, str):
         return _parsed(entry)
     return entry if isinstance(entry, datetime.date | np.datetime64) else None
+
+
+def in_utc(date: Any) -> Any:
+    """A moment without its time zone, if it has one."""
+    is_zoned = getattr(date, "tzinfo", None)
+    return date.astimezone(datetime.UTC).replace(tzinfo=None) if is_zoned else date
 
 
 def _is_given(entry: object) -> bool:
@@ -54,27 +65,27 @@ def _is_given(entry: object) -> bool:
 
 def stranger(entries: list[Any]) -> object:
     """The first entry that is no date, or else the first."""
-    return next((e for e in entries if _is_given(e) and _moment(e) is None), entries[0])
+    return next((e for e in entries if _is_given(e) and moment(e) is None), entries[0])
 
 
 def _of_objects(entries: list[Any]) -> Dates | None:
-    if _moment(next(filter(_is_given, entries), None)) is None:
+    if moment(next(filter(_is_given, entries), None)) is None:
         return None
     places = {entry: at for at, entry in enumerate(dict.fromkeys(filter(_is_given, entries)))}
-    moments = list(map(_moment, places))
-    zones = {str(getattr(moment, "tzinfo", None) or "") for moment in moments}
+    moments = list(map(moment, places))
+    zones = {str(getattr(date, "tzinfo", None) or "") for date in moments}
     if None in moments or ("" in zones and len(zones) > 1):
         return None
-    if "" not in zones:
-        moments = [moment.astimezone(datetime.UTC).replace(tzinfo=None) for moment in moments]
     found = np.fromiter(map(places.get, entries, itertools.repeat(-1)), int, len(entries))
-    return Dates(np.array([*moments, None], "datetime64[us]")[found], min(zones) or None)
+    return Dates(
+        np.array([*map(in_utc, moments), None], "datetime64[us]")[found], min(zones) or None
+    )
 
 
 def read(values: Any) -> Dates | None:
-    """The dates in a series or an index, or None if it holds something else.
+    """The dates in a column or an index, or None if it holds something else.
 
-    A period counts as its start. Of a MultiIndex's levels of dates, the latest is the targets'.
+    Of a MultiIndex's levels of dates, the latest is the targets'.
     """
     if values is None or len(values) == 0:
         return None
@@ -86,6 +97,8 @@ def read(values: Any) -> Dates | None:
         values = sys.modules["pandas"].Index(values).to_timestamp()
     if getattr(values.dtype, "kind", "O") in "biuf":
         return None
+    if isinstance(values, np.ndarray):
+        return _of_objects(values.tolist()) if values.dtype.kind in "OU" else None
     series = nw.from_native(
         values.to_series() if hasattr(values, "nlevels") else values, series_only=True
     )
@@ -112,6 +125,6 @@ def check_zones(first: tuple[str, Dates], second: tuple[str, Dates]) -> None:
         )
 
 
-def text(moment: np.generic) -> str:
+def text(time: np.generic) -> str:
     """A date, or a step that stands for one, for a message."""
-    return str(np.datetime_as_string(moment, "auto") if moment.dtype.kind == "M" else moment)  # type: ignore[call-overload]
+    return str(np.datetime_as_string(time, "auto") if time.dtype.kind == "M" else time)  # type: ignore[call-overload]

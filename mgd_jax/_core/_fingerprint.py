@@ -1,14 +1,13 @@
-"""Traces a function to a program, and reads that program.
+"""Tells whether two programs compute the same.
 
-It uses only what JAX documents for interpreters of a jaxpr. Whatever it does not recognize makes
-two programs differ, so a change in JAX can cost a compile but cannot give an old result.
+Whatever it does not recognize makes them differ, so a change in JAX can cost a compile but cannot
+give an old result.
 """
 
 import dataclasses
 import functools
 import hashlib
-import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,9 +15,8 @@ import numpy as np
 import optax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from mgd_jax._compiling import _collector
-from mgd_jax._core import _tree
-from mgd_jax._core._tree import Structure, Tree
+from mgd_jax._core import _checks, _programs
+from mgd_jax._core._tree import Tree
 
 _REPORT = "mgd_jax_report"
 # Parameters that say how to differentiate or vmap an operation, which running it never reads.
@@ -32,85 +30,11 @@ _TRANSFORMATION_RULES = {
 _LARGE = 256
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Program:
-    """What a function computed when it was traced. The arrays that it read are inputs."""
-
-    jaxpr: Jaxpr
-    output_structure: Structure
-
-    def flat(self, constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
-        """The leaves of the result, from those of the arguments."""
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves)
-
-    def __call__(self, constants: list[jax.Array], *args: Tree) -> Tree:
-        return self.output_structure.unflatten(self.flat(constants, jax.tree.leaves(args)))
-
-
-def trace(function: Callable[..., Tree], *args: Tree) -> tuple[Program, list[jax.Array]]:
-    """Runs `function` anew. Returns its program, and the arrays that it read from outside."""
-    leaves, structure = jax.tree.leaves(args), _tree.structure(args)
-    make_jaxpr: Any = jax.make_jaxpr  # Its annotations differ between versions.
-    # JAX has never seen this lambda, so none of its caches can answer for it or outlive it.
-    traced = make_jaxpr(lambda *flat: function(*structure.unflatten(flat)), return_shape=True)
-    with _collector.paused():
-        closed, result = traced(*leaves)
-    # In JAX 0.12 a jaxpr holds its constants, which may be tracers.
-    jaxpr = closed.with_consts(()) if hasattr(closed, "with_consts") else closed.jaxpr
-    return Program(jaxpr, _tree.structure(result)), list(closed.consts)
-
-
 def reporting(function: Callable[..., None]) -> Callable[..., None]:
     """Marks a function whose callbacks only show their arguments, and hold nothing of a user's."""
     renamed: Any = functools.partial(function)
     renamed.__name__ = _REPORT
     return jax.jit(renamed)
-
-
-def _is_jaxpr(value: object) -> bool:
-    return hasattr(value, "eqns") and hasattr(value, "outvars")
-
-
-def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
-    """The bodies of a loop or a call, or the branches of a switch."""
-    for value in equation.params.values():
-        yield from filter(_is_jaxpr, value if isinstance(value, tuple | list) else [value])
-
-
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation, including those inside loops, branches and calls."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from equations(inner)
-
-
-def named(name: str, found: Iterable[JaxprEqn]) -> list[JaxprEqn]:
-    """The equations of one primitive."""
-    return [equation for equation in found if equation.primitive.name == name]
-
-
-def inside(found: Iterable[JaxprEqn]) -> list[JaxprEqn]:
-    """Every equation within these."""
-    return [e for outer in found for body in inner_jaxprs(outer) for e in equations(body)]
-
-
-def in_longest_scans(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations of a round, which is where a run's time goes."""
-    scans = named("scan", equations(jaxpr))
-    rounds = max((scan.params["length"] for scan in scans), default=0)
-    return inside(scan for scan in scans if scan.params["length"] == rounds)
-
-
-def array_types(found: Iterable[JaxprEqn]) -> set[jax.core.ShapedArray]:
-    """The types of the arrays that these equations make."""
-    types = (variable.aval for equation in found for variable in equation.outvars)
-    return {kind for kind in types if isinstance(kind, jax.core.ShapedArray)}
-
-
-def largest_array(found: Iterable[JaxprEqn]) -> int:
-    """The most elements that any of these equations puts in one array."""
-    return max([1, *(math.prod(kind.shape) for kind in array_types(found))])
 
 
 class Fingerprint:
@@ -122,7 +46,7 @@ class Fingerprint:
         owners: The inner programs, such as a user's jitted loss, that have large arrays built in.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: _programs.Program) -> None:
         self.owners: list[object] = []
         self._calls_back = False
         self._seen: dict[int, tuple[object, Hashable]] = {}
@@ -180,7 +104,7 @@ class Fingerprint:
         return hashlib.sha256(array.tobytes()).digest()
 
     def _value(self, value: Any) -> Hashable:
-        if _is_jaxpr(value):
+        if _programs.is_jaxpr(value):
             return self._once(value, self._inner)
         if hasattr(value, "expand") and hasattr(value, "in_avals"):
             return self._once(value, self._expansion)
@@ -193,3 +117,32 @@ class Fingerprint:
             self._calls_back = True
             return None
         return type(value), value  # JAX requires parameters that compare by their meaning.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Identified:
+    """A program as a static argument of `jax.jit`, which compares those by equality."""
+
+    key: Hashable
+    program: _programs.Program = dataclasses.field(compare=False)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(found: _Identified, constants: list[jax.Array], leaves: list[jax.Array]) -> Tree:
+    return found.program.flat(constants, leaves)
+
+
+def retraced(function: Callable[..., Tree], *args: Tree) -> Tree:
+    """`function(*args)`, for a loop around a user's code that may be called outside `jit`.
+
+    JAX would compile the loop at every call, and under `jax.jit` it would not see that the code has
+    changed. Here it is traced every time, and `jax.jit` tells the programs apart by what they do.
+    """
+    if _checks.is_traced(args):
+        return function(*args)
+    program, constants = _programs.trace(function, *args)
+    found = Fingerprint(program)
+    if found.key is None or found.owners:
+        return program(constants, *args)
+    leaves = _run(_Identified(found.key, program), constants, jax.tree.leaves(args))
+    return program.output_structure.unflatten(leaves)

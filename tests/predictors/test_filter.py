@@ -6,30 +6,32 @@ import numpy as np
 import pytest
 from helpers import assert_close
 
-from mgd_jax.linear import _filter
-from mgd_jax.linear._filter import Filter, Lesson, Move, Spread
-from mgd_jax.linear._losses import newton_step
+from mgd_jax.predictors import _filters
+from mgd_jax.predictors._filters import Filters, MeasurementUpdate, Rescaling, Variances
 
 pytestmark = pytest.mark.usefixtures("float64")
 RANDOM = np.random.default_rng(0)
 ROWS = np.c_[RANDOM.standard_normal((30, 3)) @ RANDOM.standard_normal((3, 3)), np.ones(30)]
 TARGETS, WEIGHTS = RANDOM.standard_normal(30), RANDOM.random(30) * 3
 PRIORS = np.array([0.5, 2.0, 0.1, 10.0])
-IDLE = Lesson(np.zeros((1, 1)), np.zeros((1, 1)))
+IDLE = MeasurementUpdate(np.zeros((1, 1)), np.zeros((1, 1)))
 
 
 def lanes(array):
     return jnp.asarray(array)[..., None, None]
 
 
-def run(rows, drift, diagonal=False):
+def run(rows, process_noise, diagonal=False):
     def advance(old, part):
         row, target, weight = part
-        mean, variance = _filter.forecast(old, row)
-        lesson, spread = newton_step(target - mean, variance, weight), Spread(lanes(PRIORS), drift)
-        return _filter.step(old, row, lesson, Move.none(row), spread), mean[0, 0]
+        mean, variance = _filters.predict(old, row)
+        update, variances = (
+            MeasurementUpdate.gaussian(target - mean, variance, weight),
+            Variances(lanes(PRIORS), process_noise),
+        )
+        return _filters.step(old, row, update, Rescaling.none(row), variances), mean[0, 0]
 
-    return jax.lax.scan(advance, _filter.begin(lanes(PRIORS), diagonal), (rows, TARGETS, WEIGHTS))
+    return jax.lax.scan(advance, Filters.begin(lanes(PRIORS), diagonal), (rows, TARGETS, WEIGHTS))
 
 
 def ridge(rows, targets, weights):
@@ -42,13 +44,13 @@ def test_with_no_drift_and_no_scaling_it_is_ridge_regression():
     assert_close(
         said, [ROWS[t] @ ridge(ROWS[:t], TARGETS[:t], WEIGHTS[:t])[0] for t in range(30)], 1e-10
     )
-    assert_close(last, Filter(*map(lanes, ridge(ROWS, TARGETS, WEIGHTS))), 1e-10)
+    assert_close(last, Filters(*map(lanes, ridge(ROWS, TARGETS, WEIGHTS))), 1e-10)
 
 
 def test_the_diagonal_form_is_too_where_columns_never_meet():
     rows = np.eye(4)[np.arange(30) % 4] * ROWS
     mean, covariance = ridge(rows, TARGETS, WEIGHTS)
-    assert_close(run(rows, 0.0, True)[0], Filter(lanes(mean), lanes(np.diag(covariance))), 1e-10)
+    assert_close(run(rows, 0.0, True)[0], Filters(lanes(mean), lanes(np.diag(covariance))), 1e-10)
 
 
 def test_with_drift_it_is_the_gaussian_process_of_a_random_walk():
@@ -60,14 +62,14 @@ def test_with_drift_it_is_the_gaussian_process_of_a_random_walk():
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
-def test_a_move_with_full_faith_changes_no_forecast(diagonal):
+def test_a_rescaling_of_mature_columns_changes_no_prediction(diagonal):
     old = run(ROWS, 0.0, diagonal)[0]
     shift, shrink = jnp.array([0.3, -1.0, 2.0, 0.0]), jnp.array([0.5, 1.0, 3.0, 1.0])
-    move = _filter.move(shift, shrink, jnp.ones(4), jnp.zeros(4, bool))
-    new = _filter.step(old, jnp.ones(4), IDLE, move, Spread(lanes(PRIORS), 0.0))
+    change = Rescaling.of(shift, shrink, jnp.ones(4), jnp.zeros(4, bool))
+    new = _filters.step(old, jnp.ones(4), IDLE, change, Variances(lanes(PRIORS), 0.0))
     before, after = (
-        _filter.forecast(old, ROWS[0]),
-        _filter.forecast(new, (ROWS[0] - shift) * shrink),
+        _filters.predict(old, ROWS[0]),
+        _filters.predict(new, (ROWS[0] - shift) * shrink),
     )
     assert_close(after[0], before[0], 1e-12)
     if not diagonal:

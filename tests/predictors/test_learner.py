@@ -13,7 +13,7 @@ from raw_streams import INTERCEPT, NOISE, SLOPES, labels, learn, numbers
 from scipy import sparse
 
 import mgd_jax
-from mgd_jax import linear, meta
+from mgd_jax import linear, meta, predictors
 
 SQUARE, LOG, THREE = linear.learner(), linear.learner("log"), linear.learner("log", classes=3)
 DIAGONAL = linear.learner(diagonal=True)
@@ -26,6 +26,7 @@ CASES = {
     "three classes": (THREE, False, labels(2000, 3)[1]),
     "three classes, sparse": (THREE, True, labels(2000, 3)[1]),
 }
+FAMILIES = {loss: predictors.kalman(np.ones(8), loss=loss) for loss in ("square", "log")}
 each_case = pytest.mark.parametrize("name", CASES)
 
 
@@ -94,10 +95,9 @@ def test_the_master_keeps_hedges_bound_against_every_expert(loss, rate, float64)
     targets = targets if loss == "square" else targets > 5
 
     def advance(state, part):
-        outlook = state.models.look(part[0])
-        offers = state.loss.center + state.loss.offers(outlook)[0]
+        offers = FAMILIES[loss].predict(state.models[0], part[0])
         said, after = learner.update(*part, state)
-        return after, (offers, said, after.loss.noise if loss == "square" else 1.0)
+        return after, (offers, said, after.loss.root / 2**0.5 if loss == "square" else 1.0)
 
     state = learn(learner, learner.init(4), ROWS[:100], targets[:100])[0]  # Past the wild values.
     even = jnp.full(8, 1 / 8)
@@ -178,7 +178,9 @@ def test_float32_holds_where_columns_repeat_each_other():
     rows = np.c_[rows + 100, rows[:, 1], 1 - rows[:, 3]]
     state, said = learn(SQUARE, SQUARE.init(6), rows, targets)
     assert np.mean((said - targets)[-10_000:] ** 2) < 1.03 * NOISE**2
-    covariances = np.moveaxis(np.asarray(state.models.filters.covariance[:, :, 0], float), 2, 0)
+    covariances = np.moveaxis(
+        np.asarray(state.models[0].linear.filters.covariance[:, :, 0], float), 2, 0
+    )
     assert np.linalg.eigvalsh(covariances).min() > 0
 
 

@@ -1,0 +1,7 @@
+"""Predictors, which see a row and then its target, and the master that blends them."""
+
+from mgd_jax.predictors._aggregate import aggregate
+from mgd_jax.predictors._base import Predictor
+from mgd_jax.predictors._kalman import kalman
+
+__all__ = ["Predictor", "aggregate", "kalman"]

@@ -1,0 +1,214 @@
+"""The master of predictors. Every front end's round of aggregation is `Aggregate.observe`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from mgd_jax._core import _plain, _tree
+from mgd_jax._core._tree import Tree
+from mgd_jax._core._types import AnyArray, MetaState
+from mgd_jax.meta import MetaLearner, boa
+from mgd_jax.meta._calling import check_learner
+from mgd_jax.meta._full_information import BuiltInLearner, Round, among
+from mgd_jax.predictors import _checked
+from mgd_jax.predictors._base import Advice, AnyRow, Experts, Model, Predictor
+from mgd_jax.predictors._checked import Classes
+from mgd_jax.predictors._loss_scale import BY_ERROR, LossScale, Scaling
+from mgd_jax.predictors._losses import ForecastLoss, Loss, Target, as_loss
+
+
+@_plain.saved
+class AggregateState(NamedTuple):
+    """The state of an aggregate, such as a linear learner. `mgd_jax.weights` reads its weights.
+
+    Attributes:
+        expert_weights: The weight of each expert. A family has one for each of its members.
+        meta_state: The meta-learner's state.
+        models: The state of each predictor.
+        loss: The usual size of a round's losses, by which they are divided.
+    """
+
+    expert_weights: jax.Array
+    meta_state: MetaState
+    models: tuple[Tree, ...]
+    loss: LossScale | None
+
+
+def _blend(weights: jax.Array, advice: Advice) -> Advice:
+    """The weighted mean of those who are awake, as the advice of one expert."""
+    shares = jnp.broadcast_to(among(weights, advice.awake, 0), advice.predictions.shape)
+    anybody = jnp.any(advice.awake != 0, keepdims=True)
+    return Advice(
+        jnp.sum(shares * advice.predictions, -1, keepdims=True), anybody.astype(shares.dtype)
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Aggregate(Experts):
+    """Experts under a meta-learner.
+
+    Attributes:
+        scaling: How the losses are scaled, or None if the meta-learner gets them as they are.
+        linearize: Whether an expert's loss is the slope at the blend times its prediction, as in
+            MGD. Otherwise it is that prediction's own loss, and is not scaled.
+    """
+
+    experts: tuple[Experts, ...]
+    meta: MetaLearner
+    loss: Loss
+    scaling: Scaling | None = None
+    linearize: bool = True
+
+    def begin(self, prior: jax.Array, models: tuple[Tree, ...]) -> AggregateState:
+        """The state before any row, from that of the experts."""
+        scale = self.scaling and LossScale(*[jnp.zeros((), prior.dtype)] * len(LossScale._fields))
+        return AggregateState(prior, self.meta.init(prior), models, scale)
+
+    def advice(self, models: tuple[Tree, ...], row: AnyRow) -> Advice:
+        """What each of the experts predicts."""
+        return Advice.join(e.predict(own, row) for e, own in zip(self.experts, models, strict=True))
+
+    def predict(self, state: AggregateState, row: AnyRow) -> Advice:
+        return _blend(state.expert_weights, self.advice(state.models, row))
+
+    def update(
+        self, row: AnyRow, target: Target, state: AggregateState, weight: jax.Array
+    ) -> tuple[Advice, AggregateState]:
+        pairs = zip(self.experts, state.models, strict=True)
+        parts, models = zip(*(e.update(row, target, own, weight) for e, own in pairs), strict=True)
+        advice = Advice.join(parts)
+        learned = self.observe(state, advice, target, weight)._replace(models=models)
+        return _blend(state.expert_weights, advice), learned
+
+    def observe(
+        self, state: AggregateState, served: Advice, target: Target, weight: jax.Array
+    ) -> AggregateState:
+        """Scores the experts on the predictions that they served, however long ago that was."""
+        old, scale = state._replace(models=()), state.loss
+        counts = (weight > 0) & jnp.any(served.awake != 0)
+        if self.linearize:
+            blend = _blend(state.expert_weights, served).predictions
+            slope, leads = self.loss.slope(blend, target), served.predictions - blend
+            if self.scaling and scale:
+                # Predictions that all agree tell nothing of the size of later losses.
+                counts &= _spread(served) > target.resolution
+                size = self.loss.root_size(blend, target)
+                unit, scale = self.scaling.extend(scale, slope, leads, size, weight)
+                slope, leads = _tree.ratio(slope, unit), _tree.ratio(leads, unit)
+            losses = weight * (slope * leads).reshape(-1, leads.shape[-1]).sum(axis=0)
+            counts &= _tree.is_finite(losses)
+        else:
+            losses = weight * self.loss.value(served.predictions, target)
+        new = AggregateState(*self._reweigh(state, losses, served.awake), (), scale)
+        return optax.tree.where(counts, _tree.cast_like(new, old), old)._replace(
+            models=state.models
+        )
+
+    def _reweigh(
+        self, state: AggregateState, losses: AnyArray, awake: AnyArray
+    ) -> tuple[jax.Array, MetaState]:
+        """The meta-learner's step. A sleeper is charged the blend's loss, and so has no regret."""
+        if not isinstance(self.meta, BuiltInLearner):
+            losses = jnp.where(awake > 0, losses, 0)
+            mixed = jnp.sum(among(state.expert_weights, awake, 0) * losses)
+            return self.meta.update(awake * losses + (1 - awake) * mixed, state.meta_state)
+        if not self.linearize:
+            return self.meta.update(losses, state.meta_state, awake=awake)
+        # The blend's linear loss is 0, so the regrets are known, which saves a third of a round.
+        losses, asleep = jnp.multiply(awake, losses), jnp.equal(awake, 0)
+        learned = self.meta.learn(
+            Round(losses, -losses, jnp.ones_like(asleep), asleep), state.meta_state
+        )
+        return learned.weights, learned
+
+    def snapshot(self, state: AggregateState) -> AggregateState:
+        models = tuple(e.snapshot(own) for e, own in zip(self.experts, state.models, strict=True))
+        return AggregateState(state.expert_weights, None, models, None)
+
+
+def _spread(advice: Advice) -> jax.Array:
+    """The largest difference between two experts who are awake."""
+    awake = jnp.broadcast_to(advice.awake > 0, advice.predictions.shape)
+    high = jnp.max(advice.predictions, -1, where=awake, initial=-jnp.inf)
+    return jnp.max(high - jnp.min(advice.predictions, -1, where=awake, initial=jnp.inf))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AggregateModel(Aggregate, Model):
+    """An aggregate of experts that read rows of features."""
+
+    classes: int | None = None
+    is_family = False
+
+    def init(self, width: int, sparse: bool) -> AggregateState:
+        experts = cast(tuple[Model, ...], self.experts)
+        models = tuple(expert.init(width, sparse) for expert in experts)
+        size = sum(e.size(own, width) for e, own in zip(experts, models, strict=True))
+        return self.begin(jnp.full(size, 1 / size, float), models)
+
+    def size(self, state: AggregateState, width: int) -> int:
+        return 1
+
+    def width(self, state: AggregateState) -> int | None:
+        _checked.check_state(state, AggregateState, lambda s: jnp.ndim(s.expert_weights) == 1)
+        if len(state.models) != len(self.experts):
+            raise ValueError(
+                f"state is for {len(state.models)} predictors, and this aggregate has "
+                f"{len(self.experts)}. Pass it to the one that made it."
+            )
+        pairs = zip(cast(tuple[Model, ...], self.experts), state.models, strict=True)
+        return max((expert.width(own) or 0 for expert, own in pairs), default=0) or None
+
+
+def aggregate(
+    predictors: Sequence[Predictor | _checked.Checked],
+    meta: MetaLearner | None = None,
+    loss: ForecastLoss = "square",
+    *,
+    quantile: ArrayLike | None = None,
+    classes: Classes | None = None,
+) -> Predictor:
+    """Blends predictors, and does about as well as the best of them. It is itself a predictor.
+
+    It predicts ŷ = Σ pₖŷₖ. Once the target is known, `meta` gets the loss ℓ′(ŷ)·(ŷₖ − ŷ)/s for each
+    expert k, and returns the next weights p. The scale s is the recent size of ℓ′(ŷ)·(ŷ − y), or 1
+    for classes, and is raised in a round in which a loss would exceed 64. An expert whose
+    prediction is not finite sleeps through that row.
+
+    Args:
+        predictors: A list of ours, such as `kalman`, `linear.learner` or another aggregate, or of
+            your own. Each member of a family is an expert. Yours get a class's index as the target.
+        meta: Any full-information meta-learner. The default is `meta.boa()`.
+        loss: "square", "absolute", "percentage", "pinball", "log" for classes, or a function
+            `loss(prediction, target)` on scalars, written in JAX.
+        quantile: The quantile of the pinball loss.
+        classes: For the log loss, the number of classes or their labels. The default is 0 and 1,
+            and then −1 counts as 0.
+
+    Examples:
+        >>> from mgd_jax import predictors
+        >>> steady, restless = predictors.kalman(1.0, 0.0), predictors.kalman(1.0, 1.0)
+        >>> both = predictors.aggregate([steady, restless])
+        >>> state = both.init(1)
+        >>> for day in range(40):
+        ...     prediction, state = both.update([day % 2], day // 20, state)
+        >>> print(mgd_jax.weights(state).round(1))
+        [0. 1.]
+
+    Cesa-Bianchi and Lugosi (2006), Prediction, Learning, and Games, chapter 2.
+    """
+    if isinstance(predictors, Predictor) or not isinstance(predictors, Sequence) or not predictors:
+        raise TypeError(f"predictors is {predictors!r:.80}. Pass a list of one predictor or more.")
+    chosen, labels = as_loss(loss, quantile), _checked.as_labels(loss, classes)
+    count, meta = None if labels is None else len(labels), boa() if meta is None else meta
+    check_learner(meta, bandit=False)
+    experts = (_checked.as_model(f"predictors[{i}]", p, count) for i, p in enumerate(predictors))
+    model = AggregateModel(
+        tuple(experts), meta, Loss("logistic") if count else chosen, BY_ERROR, classes=count
+    )
+    return _checked.offered(model, labels)
