@@ -35,7 +35,7 @@ class Bound(NamedTuple):
 
     Attributes:
         regret: The bound.
-        learning_rate: The rate.
+        learning_rate: The constant learning rate that achieves the bound.
     """
 
     regret: jax.Array
@@ -71,7 +71,7 @@ def mirror_descent(
         rounds: T.
         gradient_bound: G, in the dual norm.
         divergence: D, the largest divergence from the start to a point of the domain.
-        strong_convexity: ρ, the regularizer's in the primal norm.
+        strong_convexity: ρ, the regularizer's strong convexity in the primal norm.
 
     Examples:
         >>> print(*bounds.mirror_descent(100, 1.0, 0.5))

@@ -139,7 +139,7 @@ def check_expert(
         recorder = Recorder([rule.centered])
         histories = itertools.accumulate(gradients, recorder.extend, initial=recorder.begin(start))
         with _requires("a closed form equal to the iterated update"):
-            evaluated = [evaluate(start, past, constants) for past in list(histories)[1:]]
+            evaluated = [evaluate(start, history, constants) for history in list(histories)[1:]]
             _assert_close(evaluated, points, tolerance)
 
 
@@ -169,7 +169,7 @@ def check_closed_form(
         tolerance: As for `check_expert`.
 
     Examples:
-        >>> closed = experts.closed_form(lambda x, past: x - 0.1 * past.gradient_sum)
+        >>> closed = experts.closed_form(lambda x, history: x - 0.1 * history.gradient_sum)
         >>> mgd_jax.testing.check_closed_form(closed, optax.sgd(0.1), jnp.zeros(3))
     """
     if not isinstance(traits_of(closed).rule, ClosedForm):
@@ -204,7 +204,7 @@ def check_regularizer(
         domain: Where to project.
         like: A tree with the shapes of the points.
         draws: How many dual points to try.
-        key: Their seed.
+        key: The seed of the dual points.
         tolerance: As for `check_expert`.
 
     Examples:

@@ -1,1 +1,1 @@
-"""Root finders, branches, draws and sums that hold their digits."""
+"""Root finders, branches, draws and sums that keep their precision."""

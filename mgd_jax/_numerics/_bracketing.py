@@ -10,11 +10,11 @@ from jax import lax
 from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 
-_Notes = TypeVar("_Notes")
+_Aux = TypeVar("_Aux")
 
 
-class Reading(NamedTuple):
-    """A function's value and slope, and how near to 0 the value can be told from it.
+class Evaluation(NamedTuple):
+    """A function's value and slope, and the rounding error within which the value counts as 0.
 
     The value is infinite outside the function's domain, with the sign of that side.
     """
@@ -35,7 +35,7 @@ class _Search(NamedTuple):
 
 
 def _middle(low: jax.Array, high: jax.Array) -> jax.Array:
-    """About half way in the order of the floats, so that a root of any size is reached soon."""
+    """About the midpoint in the order of the floats, so that a root of any size is reached soon."""
     tiny = jnp.finfo(low.dtype).tiny
     small, large = jnp.minimum(abs(low), abs(high)), jnp.maximum(abs(low), abs(high))
     geometric = jnp.sign(low + high) * jnp.sqrt(jnp.maximum(small, tiny)) * jnp.sqrt(large)
@@ -43,35 +43,37 @@ def _middle(low: jax.Array, high: jax.Array) -> jax.Array:
     return jnp.where((low < 0) & (high > 0), 0, middle)
 
 
-def _narrow(search: _Search, reading: Reading) -> _Search:
+def _narrow(search: _Search, evaluation: Evaluation) -> _Search:
     x, info = search.guess, jnp.finfo(search.guess.dtype)
-    low = jnp.where(reading.value < 0, x, search.low)
-    high = jnp.where(reading.value < 0, search.high, x)
+    low = jnp.where(evaluation.value < 0, x, search.low)
+    high = jnp.where(evaluation.value < 0, search.high, x)
     least = 2 * (info.eps * jnp.abs(x) + info.tiny)
-    is_near = jnp.isfinite(reading.value) & (jnp.abs(reading.value) <= reading.noise)
-    done = search.done | is_near | ~(high - low > 2 * least) | jnp.isnan(reading.value)
+    is_near = jnp.isfinite(evaluation.value) & (jnp.abs(evaluation.value) <= evaluation.noise)
+    done = search.done | is_near | ~(high - low > 2 * least) | jnp.isnan(evaluation.value)
 
     # A step of at least a few units in the last place crosses the root, and closes the bracket.
-    step = jnp.maximum(jnp.abs(reading.value / reading.slope), least)
-    newton = x - jnp.sign(reading.value) * step
-    trusted = (newton > low) & (newton < high) & (step <= search.earlier_step / 2)
-    guess = jnp.where(trusted, newton, _middle(low, high))
-    best = jnp.where(search.done | jnp.isinf(reading.value), search.best, x + 0 * reading.value)
-    step = jnp.where(trusted, step, high - low)
+    step = jnp.maximum(jnp.abs(evaluation.value / evaluation.slope), least)
+    newton = x - jnp.sign(evaluation.value) * step
+    accepted = (newton > low) & (newton < high) & (step <= search.earlier_step / 2)
+    guess = jnp.where(accepted, newton, _middle(low, high))
+    best = jnp.where(
+        search.done | jnp.isinf(evaluation.value), search.best, x + 0 * evaluation.value
+    )
+    step = jnp.where(accepted, step, high - low)
     return _Search(jnp.where(done, x, guess), best, low, high, step, search.last_step, done)
 
 
 def bracketed_newton(
-    read: Callable[[Tree, _Notes], tuple[Tree, _Notes]],
+    evaluate: Callable[[Tree, _Aux], tuple[Tree, _Aux]],
     start: Tree,
     low: Tree,
     high: Tree,
-    notes: _Notes,
-) -> tuple[Tree, _Notes]:
+    aux: _Aux,
+) -> tuple[Tree, _Aux]:
     """Each coordinate's root between `low` and `high`. It has no derivative.
 
-    `read(x, notes)` gives a `Reading` for each leaf, and notes that the next call may start from.
-    The last notes are returned with the roots.
+    `evaluate(x, aux)` gives an `Evaluation` for each leaf, and auxiliary data that the next call
+    may start from. The last `aux` is returned with the roots.
     """
 
     def begin(x: jax.Array, a: jax.Array, b: jax.Array) -> _Search:
@@ -82,22 +84,22 @@ def bracketed_newton(
     def field(name: str, searches: Tree) -> Tree:
         return jax.tree.map(lambda _, search: getattr(search, name), start, searches)
 
-    def advance(carry: tuple[Tree, _Notes, int]) -> tuple[Tree, _Notes, int]:
-        searches, notes, steps = carry
-        readings, notes = read(field("guess", searches), notes)
+    def advance(carry: tuple[Tree, _Aux, int]) -> tuple[Tree, _Aux, int]:
+        searches, aux, steps = carry
+        evaluations, aux = evaluate(field("guess", searches), aux)
         return (
-            jax.tree.map(lambda _, s, r: _narrow(s, r), start, searches, readings),
-            notes,
+            jax.tree.map(lambda _, s, r: _narrow(s, r), start, searches, evaluations),
+            aux,
             steps + 1,
         )
 
-    def is_open(carry: tuple[Tree, _Notes, int]) -> jax.Array:
+    def is_open(carry: tuple[Tree, _Aux, int]) -> jax.Array:
         unfinished = jax.tree.map(jnp.logical_not, field("done", carry[0]))
         return (_tree.total(unfinished) > 0) & (
             carry[2] < 4 * jnp.finfo(_tree.float_dtype(start)).bits
         )
 
-    searches, notes, _ = lax.while_loop(
-        is_open, advance, (jax.tree.map(begin, start, low, high), notes, 0)
+    searches, aux, _ = lax.while_loop(
+        is_open, advance, (jax.tree.map(begin, start, low, high), aux, 0)
     )
-    return field("best", searches), notes
+    return field("best", searches), aux

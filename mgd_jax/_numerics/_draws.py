@@ -7,10 +7,10 @@ import jax.numpy as jnp
 def draw(key: jax.Array, weights: jax.Array) -> jax.Array:
     """An index drawn from `weights`, with one random number however many there are."""
     cumulative = jnp.cumsum(weights)
-    mark = jax.random.uniform(key, dtype=weights.dtype) * cumulative[-1]
+    threshold = jax.random.uniform(key, dtype=weights.dtype) * cumulative[-1]
     # Rounding in the sums must never pick an index of weight 0.
     reached = jnp.where(
-        (weights > 0) & (cumulative - weights <= mark), jnp.arange(weights.size), -1
+        (weights > 0) & (cumulative - weights <= threshold), jnp.arange(weights.size), -1
     )
     return jnp.maximum(jnp.max(reached), jnp.argmax(weights > 0)).astype(jnp.int32)
 

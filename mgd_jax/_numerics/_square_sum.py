@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from mgd_jax._core import _plain, _tree
 
 
-def within_growth(size: jax.Array, largest: jax.Array, factor: float) -> jax.Array:
-    """`size`, cut to `factor` times the `largest` before it, so that no outlier sets a range."""
+def clip_growth(size: jax.Array, largest: jax.Array, factor: float) -> jax.Array:
+    """`size`, clipped to `factor` times the `largest` so far, so that no outlier sets a range."""
     return jnp.where(largest == 0, size, jnp.minimum(size, factor * largest))
 
 
@@ -37,7 +37,7 @@ class SquareSum(NamedTuple):
         return self.largest * _tree.root(self.multiple)
 
     @jax.jit
-    def rate(self, stride: jax.typing.ArrayLike) -> jax.Array:
-        """stride/√Σv², which is 0 while the sum is empty and never overflows."""
-        rate = _tree.ratio(stride, self.root())
+    def rate(self, scale: jax.typing.ArrayLike) -> jax.Array:
+        """scale/√Σv², which is 0 while the sum is empty and never overflows."""
+        rate = _tree.ratio(scale, self.root())
         return jnp.minimum(rate, jnp.finfo(rate.dtype).max)

@@ -38,19 +38,19 @@ def search(
 
     def advance(now: Search) -> Search:
         step, slope, noise = solve_face(now.point, now.free)
-        wall = jnp.where(step > 0, upper, lower)
-        room = jnp.where(now.free & (step != 0), (wall - now.point) / step, jnp.inf)
-        blocked = jnp.min(room) < 1
-        moved = jnp.clip(now.point + jnp.minimum(jnp.min(room), 1) * step, lower, upper)
+        bound = jnp.where(step > 0, upper, lower)
+        max_steps = jnp.where(now.free & (step != 0), (bound - now.point) / step, jnp.inf)
+        blocked = jnp.min(max_steps) < 1
+        moved = jnp.clip(now.point + jnp.minimum(jnp.min(max_steps), 1) * step, lower, upper)
 
         can_descend = jnp.where(slope < 0, moved < upper, moved > lower) & ~now.futile
         gain = jnp.where(~now.free & can_descend, jnp.abs(slope) - noise, 0)
         unfinished = blocked | (jnp.max(gain) > 0)
-        changed = jnp.where(blocked, jnp.argmin(room), jnp.argmax(gain))
+        changed = jnp.where(blocked, jnp.argmin(max_steps), jnp.argmax(gain))
         toggle = unfinished & (jnp.arange(start.size) == changed)
-        moved = lax.stop_gradient(jnp.where(toggle & blocked, wall, moved))
+        moved = lax.stop_gradient(jnp.where(toggle & blocked, bound, moved))
 
-        bounced = toggle & now.just_freed & (room <= 0)
+        bounced = toggle & now.just_freed & (max_steps <= 0)
         futile = jnp.where(now.just_freed.any() & ~bounced.any(), False, now.futile | bounced)
         return Search(
             moved, now.free ^ toggle, futile, toggle & ~blocked, unfinished, now.steps + 1

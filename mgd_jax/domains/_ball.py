@@ -12,7 +12,7 @@ from mgd_jax._core import _checks, _tree
 from mgd_jax._core._tree import Tree, frozen, pytree
 from mgd_jax._core._types import Scalars
 from mgd_jax._numerics import _solvers
-from mgd_jax.domains._base import ConvexSet, check_numbers, slack, spread
+from mgd_jax.domains._base import ConvexSet, broadcast_to_leaves, check_numbers, relative_tolerance
 
 
 def _shrink(offset: Tree, metric: Tree, radius: jax.Array) -> Tree:
@@ -21,10 +21,10 @@ def _shrink(offset: Tree, metric: Tree, radius: jax.Array) -> Tree:
     The answer is offset·metric/(metric + μ). The reciprocal of its norm is concave in
     μ, so Newton's method reaches the radius from below.
     """
-    pull = optax.tree.scale(1 / radius, optax.tree.mul(offset, metric))
+    numerator = optax.tree.scale(1 / radius, optax.tree.mul(offset, metric))
 
     def shrunk(multiplier: jax.Array) -> Tree:
-        return jax.tree.map(lambda p, m: p / (m + multiplier), pull, metric)
+        return jax.tree.map(lambda p, m: p / (m + multiplier), numerator, metric)
 
     def newton(multiplier: jax.Array) -> jax.Array:
         y = shrunk(multiplier)
@@ -34,7 +34,7 @@ def _shrink(offset: Tree, metric: Tree, radius: jax.Array) -> Tree:
         return jnp.maximum(multiplier + step, 0)
 
     # From here on no coordinate exceeds the radius, so no square overflows.
-    lowest = _tree.largest(jax.tree.map(lambda p, m: jnp.abs(p) - m, pull, metric))
+    lowest = _tree.largest(jax.tree.map(lambda p, m: jnp.abs(p) - m, numerator, metric))
     tolerance = 10 * float(jnp.finfo(radius.dtype).eps)
     multiplier = _solvers.monotone_newton(newton, jnp.maximum(lowest, 0), tolerance)
     return optax.tree.scale(radius, shrunk(multiplier))
@@ -54,13 +54,13 @@ class L2Ball(ConvexSet):
 
     def center_for(self, like: Tree) -> Tree:
         """The center, with an entry for each leaf of `like`."""
-        return spread("center", 0 if self.center is None else self.center, like)
+        return broadcast_to_leaves("center", 0 if self.center is None else self.center, like)
 
     def _offset(self, x: Tree) -> Tree:
         return optax.tree.sub(x, self.center_for(x))
 
     def contains(self, x: Tree) -> jax.Array:
-        tolerance, x = slack(x), _tree.widen(x)
+        tolerance, x = relative_tolerance(x), _tree.widen(x)
         # Far from the origin, the coordinates themselves are coarse.
         allowance = tolerance * (self.radius + _tree.norm(x) / 50)
         return _tree.norm(self._offset(x)) - allowance <= self.radius
@@ -73,7 +73,7 @@ class L2Ball(ConvexSet):
     def diameter(self, like: Tree) -> jax.Array:
         return 2 * self.radius_for(like)
 
-    def reach(self, x: Tree) -> jax.Array:
+    def max_distance(self, x: Tree) -> jax.Array:
         return self.radius_for(x) + _tree.norm(self._offset(x))
 
     def extent(self, like: Tree) -> jax.Array:

@@ -63,7 +63,7 @@ class ConvexSet(abc.ABC):
         """The largest Euclidean distance between two points shaped as `like`."""
 
     @abc.abstractmethod
-    def reach(self, x: Tree) -> jax.Array:
+    def max_distance(self, x: Tree) -> jax.Array:
         """The largest Euclidean distance from `x` to a point of the set."""
 
     @abc.abstractmethod
@@ -140,13 +140,13 @@ def normalize_metric(metric: Tree, floor: ArrayLike) -> Tree:
     return jax.tree.map(lambda m: jnp.maximum(_tree.ratio(m, top, 1), floor), metric)
 
 
-def slack(x: Tree) -> float:
-    """The relative error that `contains` forgives, more for half-precision leaves."""
+def relative_tolerance(x: Tree) -> float:
+    """The relative error that `contains` allows, more for half-precision leaves."""
     dtypes = [jnp.result_type(leaf, 1.0) for leaf in jax.tree.leaves(x)]
     return max([1e-5, *(2 * float(jnp.finfo(dtype).eps) for dtype in dtypes)])
 
 
-def spread(name: str, value: Tree, like: Tree) -> Tree:
+def broadcast_to_leaves(name: str, value: Tree, like: Tree) -> Tree:
     """Gives a number, or a prefix of the tree `like`, one entry for each leaf of it.
 
     The entries broadcast against the leaves, and have their dtype.

@@ -13,7 +13,7 @@ from mgd_jax._core import _checks, _tree
 from mgd_jax._core._tree import Tree, frozen, pytree
 from mgd_jax._core._types import Scalars
 from mgd_jax.domains import _active_set
-from mgd_jax.domains._base import ConvexSet, check_numbers, slack, spread
+from mgd_jax.domains._base import ConvexSet, broadcast_to_leaves, check_numbers, relative_tolerance
 
 
 def too_far(dtype: np.dtype) -> float:
@@ -31,7 +31,9 @@ class Box(ConvexSet):
 
     def sides(self, like: Tree) -> tuple[Tree, Tree]:
         """The lower and upper bounds, with an entry for each leaf of `like`."""
-        return spread("lower", self.lower, like), spread("upper", self.upper, like)
+        return broadcast_to_leaves("lower", self.lower, like), broadcast_to_leaves(
+            "upper", self.upper, like
+        )
 
     def widths(self, like: Tree) -> Tree:
         """The length of each coordinate's interval, shaped as `like`."""
@@ -47,7 +49,7 @@ class Box(ConvexSet):
         )
 
     def contains(self, x: Tree) -> jax.Array:
-        tolerance, x = slack(x), _tree.widen(x)
+        tolerance, x = relative_tolerance(x), _tree.widen(x)
 
         def outside(v: jax.Array, nearest: jax.Array) -> jax.Array:
             return ~(jnp.abs(v - nearest) <= tolerance * jnp.abs(nearest))
@@ -61,7 +63,7 @@ class Box(ConvexSet):
     def diameter(self, like: Tree) -> jax.Array:
         return _tree.norm(self.widths(like)) if self.bounded else jnp.asarray(jnp.inf)
 
-    def reach(self, x: Tree) -> jax.Array:
+    def max_distance(self, x: Tree) -> jax.Array:
         far = jax.tree.map(lambda v, a, b: jnp.maximum(v - a, b - v), x, *self.sides(x))
         return _tree.norm(far) if self.bounded else jnp.asarray(jnp.inf)
 
@@ -73,12 +75,12 @@ class Box(ConvexSet):
         return _tree.smallest(widths) / 2
 
     def inset(self, x: Tree, margin: Tree) -> Tree:
-        """The margin may be one for each coordinate."""
+        """Clips `x` to `margin` inside each side. The margin may be one for each coordinate."""
 
         def clip(v: jax.Array, low: jax.Array, high: jax.Array, gap: jax.Array) -> jax.Array:
             return jnp.where(low == high, low, jnp.clip(v, low + gap, high - gap))
 
-        return jax.tree.map(clip, x, *self.sides(x), spread("margin", margin, x))
+        return jax.tree.map(clip, x, *self.sides(x), broadcast_to_leaves("margin", margin, x))
 
     def place(self, x: Tree, multipliers: Scalars) -> Tree:
         return jax.tree.map(jnp.clip, x, *self.sides(x))
@@ -132,8 +134,8 @@ def box(lower: Tree = -1.0, upper: Tree = 1.0) -> Box:
 
     Args:
         lower: A number or a tree shaped like the params. It may be −∞.
-        upper: The same. It may be +∞. In float32, a side beyond ±9e18 counts as open wherever the
-            size of the domain matters.
+        upper: A number or a tree shaped like the params. It may be +∞. In float32, a side beyond
+            ±9e18 counts as open wherever the size of the domain matters.
 
     Examples:
         >>> print(domains.box(0.0, 1.0).project({"w": jnp.array([-1.0, 0.5])})["w"])

@@ -57,7 +57,7 @@ class Custom(ConvexSet):
 
         return jnp.max(jax.lax.map(chord, jax.random.split(jax.random.key(0), _PROBES)))
 
-    def reach(self, x: Tree) -> jax.Array:
+    def max_distance(self, x: Tree) -> jax.Array:
         return self.diameter(x)
 
     def extent(self, like: Tree) -> jax.Array:
@@ -97,18 +97,27 @@ class Custom(ConvexSet):
         tolerance = 4 * jnp.finfo(dtype).eps
 
         def advance(carry: Any) -> Any:
-            point, debt, weight, _, steps = carry
-            free = proximal(optax.tree.sub(point, debt), weight)
-            moved = self.project(optax.tree.add(free, debt))
-            apart = optax.tree.sub(free, moved)
-            debt = optax.tree.add(debt, apart)
-            gap, drift = _tree.norm(apart), _tree.norm(optax.tree.sub(moved, point))
-            unfinished = gap + drift > tolerance * (_tree.norm(moved) + _tree.norm(debt))
+            point, scaled_dual, weight, _, steps = carry
+            free = proximal(optax.tree.sub(point, scaled_dual), weight)
+            moved = self.project(optax.tree.add(free, scaled_dual))
+            residual = optax.tree.sub(free, moved)
+            scaled_dual = optax.tree.add(scaled_dual, residual)
+            primal_residual, dual_residual = (
+                _tree.norm(residual),
+                _tree.norm(optax.tree.sub(moved, point)),
+            )
+            unfinished = primal_residual + dual_residual > tolerance * (
+                _tree.norm(moved) + _tree.norm(scaled_dual)
+            )
             # ADMM converges once the weight stops changing.
-            factor = jnp.where(gap > 4 * drift, 2, jnp.where(drift > 4 * gap, 0.5, 1))
+            factor = jnp.where(
+                primal_residual > 4 * dual_residual,
+                2,
+                jnp.where(dual_residual > 4 * primal_residual, 0.5, 1),
+            )
             factor = jnp.where(steps < 200, factor, 1).astype(dtype)
-            debt = optax.tree.scale(1 / factor, debt)
-            return moved, debt, weight * factor, unfinished, steps + 1
+            scaled_dual = optax.tree.scale(1 / factor, scaled_dual)
+            return moved, scaled_dual, weight * factor, unfinished, steps + 1
 
         def search(point: Tree) -> Tree:
             first = (point, optax.tree.zeros_like(point), jnp.ones((), dtype), True, 0)

@@ -1,7 +1,7 @@
 """The step s that minimizes ⟨g, s⟩ + ½‖Rs‖² and stays in a domain.
 
 It factors R by QR and never forms RᵀR, so neither the scale of a column nor the square of the
-condition number costs any digits. That is too slow for every round, and right for hindsight.
+condition number costs any precision. That is too slow for every round, and right for hindsight.
 """
 
 from typing import NamedTuple
@@ -31,11 +31,11 @@ class Quadratic(NamedTuple):
     root: jax.Array
 
     def gain(self, step: jax.Array) -> jax.Array:
-        """How much `step` lowers it."""
+        """How much `step` lowers the quadratic: −⟨g, s⟩ − ½‖Rs‖²."""
         return -(self.gradient @ step) - jnp.sum((self.root @ step) ** 2) / 2
 
     def newton_step(self) -> jax.Array:
-        """Its minimizer with no constraint."""
+        """The unconstrained minimizer, −(RᵀR)⁻¹g."""
         return -cho_solve((self.root, False), self.gradient)
 
 

@@ -15,38 +15,38 @@ from mgd_jax._core._tree import Tree, frozen, pytree
 from mgd_jax._core._types import Scalars
 from mgd_jax._numerics import _solvers
 from mgd_jax.domains import _active_set
-from mgd_jax.domains._base import ConvexSet, normalize_metric, slack
+from mgd_jax.domains._base import ConvexSet, normalize_metric, relative_tolerance
 
 
-def _solve_on_support(levels: Tree, widths: Tree, mass: ArrayLike, cut: ArrayLike) -> jax.Array:
-    """The τ with Σ widths·(levels − τ) = mass, over the levels at or above `cut`."""
-    kept = jax.tree.map(lambda b, w: jnp.where(b >= cut, w, 0), levels, widths)
-    filled = jax.tree.map(lambda b, w: jnp.where(b >= cut, b * w, 0), levels, widths)
+def _solve_on_support(values: Tree, widths: Tree, mass: ArrayLike, cut: ArrayLike) -> jax.Array:
+    """The τ with Σ widths·(values − τ) = mass, over the values at or above `cut`."""
+    kept = jax.tree.map(lambda b, w: jnp.where(b >= cut, w, 0), values, widths)
+    filled = jax.tree.map(lambda b, w: jnp.where(b >= cut, b * w, 0), values, widths)
     return (_tree.total(filled) - mass) / _tree.total(kept)
 
 
-def _lower(levels: Tree, amount: jax.Array) -> Tree:
-    return jax.tree.map(lambda level: level - amount, levels)
+def _lower(values: Tree, amount: jax.Array) -> Tree:
+    return jax.tree.map(lambda value: value - amount, values)
 
 
-def _threshold(levels: Tree, widths: Tree, mass: ArrayLike) -> tuple[jax.Array, ...]:
-    """Solves Σ widths·max(levels − τ, 0) = mass, by Michelot's method.
+def _threshold(values: Tree, widths: Tree, mass: ArrayLike) -> tuple[jax.Array, ...]:
+    """Solves Σ widths·max(values − τ, 0) = mass, by Michelot's method.
 
     τ is returned as three terms to subtract in turn. In float32 their sum would lose
-    the answer next to a level of 1e6, or across thousands of small coordinates.
+    the answer next to a value of 1e6, or across thousands of small coordinates.
     """
-    top = lax.stop_gradient(_tree.largest(levels))
-    levels = _lower(levels, top)
+    top = lax.stop_gradient(_tree.largest(values))
+    values = _lower(values, top)
     # The top coordinate holds at most the whole mass, and no width is below 1.
     lowest = -jnp.asarray(mass, top.dtype)
-    solve = functools.partial(_solve_on_support, levels, widths, mass)
+    solve = functools.partial(_solve_on_support, values, widths, mass)
     cut = lax.stop_gradient(_solvers.monotone_newton(solve, lowest))
-    return top, cut, _solve_on_support(_lower(levels, cut), widths, mass, 0)
+    return top, cut, _solve_on_support(_lower(values, cut), widths, mass, 0)
 
 
-def _fill(levels: Tree, threshold: tuple[jax.Array, ...]) -> Tree:
+def _soft_threshold(values: Tree, threshold: tuple[jax.Array, ...]) -> Tree:
     top, cut, rest = threshold
-    heights = _lower(_lower(levels, top), cut)
+    heights = _lower(_lower(values, top), cut)
     return jax.tree.map(lambda h: jnp.where((h < 0) | (h < rest), 0, h - rest), heights)
 
 
@@ -56,14 +56,14 @@ def _unit_widths(x: Tree) -> Tree:
 
 def _project_diagonal(x: Tree, metric: Tree, mass: ArrayLike) -> Tree:
     """Projects in a metric whose largest entry is 1."""
-    levels, widths = optax.tree.mul(x, metric), jax.tree.map(jnp.reciprocal, metric)
-    top, cut, rest = _threshold(levels, widths, mass)
+    values, widths = optax.tree.mul(x, metric), jax.tree.map(jnp.reciprocal, metric)
+    top, cut, rest = _threshold(values, widths, mass)
     # A wide coordinate magnifies the rounding in τ, so settle the support once more.
-    levels = _lower(_lower(levels, top), cut)
+    values = _lower(_lower(values, top), cut)
     rest = _solvers.monotone_newton(
-        functools.partial(_solve_on_support, levels, widths, mass), rest
+        functools.partial(_solve_on_support, values, widths, mass), rest
     )
-    return jax.tree.map(lambda h, w: w * jax.nn.relu(h), _lower(levels, rest), widths)
+    return jax.tree.map(lambda h, w: w * jax.nn.relu(h), _lower(values, rest), widths)
 
 
 def share_among_largest(scores: Tree) -> Tree:
@@ -96,7 +96,7 @@ class Simplex(MassBounded):
     sums_to_one = True
 
     def contains(self, x: Tree) -> jax.Array:
-        tolerance, x = slack(x), _tree.widen(x)
+        tolerance, x = relative_tolerance(x), _tree.widen(x)
         sums_to_one = jnp.abs(_tree.total(x) - 1) <= tolerance
         return sums_to_one & (_tree.smallest(x) >= -tolerance)
 
@@ -106,7 +106,7 @@ class Simplex(MassBounded):
     def diameter(self, like: Tree) -> jax.Array:
         return jnp.sqrt(2 * self.mass(like))
 
-    def reach(self, x: Tree) -> jax.Array:
+    def max_distance(self, x: Tree) -> jax.Array:
         return _tree.root(jnp.maximum(1 - 2 * _tree.smallest(x) + _tree.dot(x, x), 0))
 
     def inradius(self, like: Tree) -> jax.Array:
@@ -125,7 +125,7 @@ class Simplex(MassBounded):
         return _threshold(x, _unit_widths(x), 1)
 
     def place(self, x: Tree, multipliers: Scalars) -> Tree:
-        return _fill(x, multipliers)
+        return _soft_threshold(x, multipliers)
 
     @jax.jit
     def project_diagonal(self, x: Tree, metric: Tree) -> Tree:
@@ -145,7 +145,7 @@ class L1Ball(MassBounded):
     radius: ArrayLike
 
     def contains(self, x: Tree) -> jax.Array:
-        return _tree.l1_norm(_tree.widen(x)) <= self.radius * (1 + slack(x))
+        return _tree.l1_norm(_tree.widen(x)) <= self.radius * (1 + relative_tolerance(x))
 
     def linear_minimizer(self, gradient: Tree) -> Tree:
         gradient = _tree.widen(gradient)
@@ -156,7 +156,7 @@ class L1Ball(MassBounded):
     def diameter(self, like: Tree) -> jax.Array:
         return 2 * self.mass(like)
 
-    def reach(self, x: Tree) -> jax.Array:
+    def max_distance(self, x: Tree) -> jax.Array:
         mass = self.mass(x)
         return jnp.sqrt(mass * (mass + 2 * _tree.max_norm(x)) + _tree.dot(x, x))
 
@@ -173,7 +173,7 @@ class L1Ball(MassBounded):
 
     def place(self, x: Tree, multipliers: Scalars) -> Tree:
         inside, threshold = multipliers
-        sizes = _fill(jax.tree.map(jnp.abs, x), threshold)
+        sizes = _soft_threshold(jax.tree.map(jnp.abs, x), threshold)
         return signed_unless(inside, x, sizes)
 
     @jax.jit

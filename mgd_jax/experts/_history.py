@@ -16,11 +16,11 @@ class History(NamedTuple):
     """What is kept of the gradients so far.
 
     Attributes:
-        rounds: How many there were.
-        gradient_sum: Their sum, shaped like the params.
-        squared_gradient_sum: The sum of their squares, coordinate by coordinate.
+        rounds: The number of gradients.
+        gradient_sum: Σg, shaped like the params.
+        squared_gradient_sum: Σg², coordinate by coordinate.
         l2_norms: `l2_norms.root()` is √Σ‖g‖₂², and `l2_norms.largest` is max ‖g‖₂.
-        max_norms: The same for the ℓ∞ norm.
+        max_norms: `max_norms.root()` is √Σ‖g‖∞², and `max_norms.largest` is max ‖g‖∞.
     """
 
     rounds: jax.Array
@@ -76,6 +76,6 @@ class Recorder:
 
 
 def read(record: Record | None, centered: bool | None = None) -> History:
-    """The history of that kind."""
+    """The record's history of centered gradients, or of raw ones."""
     assert record is not None, "The state is that of a master with no closed form."
     return record[bool(centered)] if isinstance(record, Histories) else record

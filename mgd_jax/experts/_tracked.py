@@ -22,7 +22,7 @@ class TrackedState(NamedTuple):
 
 
 class TrackedLookaheadState(NamedTuple):
-    """The same for `optax.lookahead`, whose fast params are the point."""
+    """The state of `optax.lookahead`, with its slow params. Its fast params are the point."""
 
     point: Tree
     slow_point: Tree

@@ -15,11 +15,11 @@ from mgd_jax.domains._base import ConvexSet, Domain, first_point, locate_start
 from mgd_jax.domains._box import Box
 from mgd_jax.experts._history import History
 from mgd_jax.experts._rules import ClosedForm, Iteration, from_closed_form, from_iteration
-from mgd_jax.experts.mirror_descent import agile_share, checked_domain
+from mgd_jax.experts.mirror_descent import agile_rate_factor, checked_domain
 
 
 class LazyAdaGradConstants(NamedTuple):
-    """The scalars that lazy AdaGrad works out once."""
+    """The scalars that lazy AdaGrad works out once. `entry` rebuilds the projected start."""
 
     entry: Scalars
     default_rate: jax.Array | None
@@ -133,7 +133,7 @@ def agile_adagrad(
             first_point(convex_set, start),
             schedule_clock(learning_rate),
             optax.tree.zeros_like(start),
-            optax.tree.scale(agile_share(convex_set), default),
+            optax.tree.scale(agile_rate_factor(convex_set), default),
         )
 
     def step(

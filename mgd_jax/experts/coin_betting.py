@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._traits import Traits, describe
 from mgd_jax._core._tree import Tree
-from mgd_jax._numerics._square_sum import SquareSum, within_growth
+from mgd_jax._numerics._square_sum import SquareSum, clip_growth
 from mgd_jax.experts._rules import Iteration, from_iteration
 
 _MOST_GROWTH = 2  # Of the unit in a round. One outlier would otherwise wipe out θ.
@@ -20,7 +20,7 @@ class CoinBettingState(NamedTuple):
     """The state of `coin_betting`.
 
     Attributes:
-        downhill: θ = −Σg, in units of G or of the largest ‖g‖.
+        downhill: θ = −Σg, the sum of the negative gradients, in units of G or of the largest ‖g‖.
         divisor: The point is start + wealth·θ/divisor.
         gradient_norms: Σ‖g‖², or None if G is given.
     """
@@ -37,7 +37,7 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
     """Bets a share of its wealth on the direction θ = −Σg, with no learning rate.
 
     x = x₁ + W·θ/(2 + Σ‖g‖² + ‖θ‖) and W ← W − ⟨g, x − x₁⟩ from W = 1, with g in units of the
-    largest ‖g‖ so far, and cut to twice the largest before it. Wealth grows exponentially while
+    largest ‖g‖ so far, and clipped to twice the largest before it. Wealth grows exponentially while
     the optimum is far, so a distance costs only its logarithm in rounds. It stops at about 1e15 in
     float32, so the point stays finite, unless the params are float16.
 
@@ -45,7 +45,8 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
 
     Args:
         gradient_bound: G. With it, g is in units of G and the rule is the KT bettor's,
-            x = x₁ + W·θ/t. A longer gradient is cut to that length, or it could lose all wealth.
+            x = x₁ + W·θ/t. A longer gradient is clipped to that length, or it could lose all
+            wealth.
 
     Examples:
         >>> expert, params = experts.coin_betting(1.0), jnp.zeros(2)
@@ -65,14 +66,14 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
         size, norms = _tree.norm(gradient), state.gradient_norms
         # From θ and not from the point, in which a far start would round the bet away.
         bet = optax.tree.scale(1 / state.divisor, state.downhill)
-        wealth, downhill = state.wealth, state.downhill
+        wealth, theta = state.wealth, state.downhill
         if gradient_bound is None:
             old = norms.largest
-            norms = norms.add(within_growth(size, old, _MOST_GROWTH))
+            norms = norms.add(clip_growth(size, old, _MOST_GROWTH))
             shrink, unit = _tree.ratio(old, norms.largest), norms.largest
-            downhill = optax.tree.scale(shrink, downhill)
+            theta = optax.tree.scale(shrink, theta)
             # A wider unit alone must not lengthen the bet.
-            rescaled = 2 + shrink**2 * state.gradient_norms.multiple + _tree.norm(downhill)
+            rescaled = 2 + shrink**2 * state.gradient_norms.multiple + _tree.norm(theta)
             wealth *= jnp.minimum(_tree.ratio(rescaled, shrink * state.divisor, 1), 1)
         else:
             unit = jnp.asarray(gradient_bound, size.dtype)
@@ -80,10 +81,10 @@ def coin_betting(gradient_bound: ArrayLike | None = None) -> optax.GradientTrans
 
         wealth *= 1 + _tree.dot(coin, bet)
         most = float(jnp.finfo(wealth.dtype).max) ** 0.4
-        wealth, downhill = jnp.clip(wealth, 1 / most, most), optax.tree.add(downhill, coin)
-        divisor = state.divisor + 1 if norms is None else 2 + norms.multiple + _tree.norm(downhill)
-        point = optax.tree.add_scale(state.start, wealth / divisor, downhill)
-        return CoinBettingState(point, state.start, downhill, wealth, divisor, norms)
+        wealth, theta = jnp.clip(wealth, 1 / most, most), optax.tree.add(theta, coin)
+        divisor = state.divisor + 1 if norms is None else 2 + norms.multiple + _tree.norm(theta)
+        point = optax.tree.add_scale(state.start, wealth / divisor, theta)
+        return CoinBettingState(point, state.start, theta, wealth, divisor, norms)
 
     label = describe("coin_betting", gradient_bound=gradient_bound)
     return from_iteration(Iteration(begin, step), Traits(label))

@@ -25,8 +25,12 @@ from mgd_jax.regularizers.quadratic import Quadratic
 class LazyOMDConstants(NamedTuple):
     """The scalars that lazy mirror descent works out once.
 
-    `stride` is √(ρD). If `even` is set, no coordinate of the first point exceeds |`level`| in size.
-    It is unset only in states of format 1, whose `level` may understate that.
+    Attributes:
+        entry: The scalars that rebuild the projected start, which is the first point.
+        floor: How far inside to move a coordinate at which ∇φ is infinite.
+        even: Whether `level` is a true bound. It is false only in states of format 1.
+        level: Its magnitude bounds the ℓ∞ norm of the first point.
+        stride: √(ρD), the numerator of the default rate √(ρD/Σ‖g‖²).
     """
 
     entry: Scalars
@@ -37,7 +41,7 @@ class LazyOMDConstants(NamedTuple):
 
 
 class AgileOMDState(NamedTuple):
-    """The state of `agile_omd`. The last two fields serve the default rate."""
+    """The state of `agile_omd`. `stride` is the numerator of the default rate, stride/√Σ‖g‖²."""
 
     point: Tree
     dual_point: Tree
@@ -103,9 +107,9 @@ def lazy_omd(
         scalars = locate_start(convex_set, start)
         first = first_point(convex_set, start, scalars)
         floor = inner_floor(first, convex_set)
-        stride = phi.rate_scale(first, convex_set, floor) if learning_rate is None else None
+        rate_scale = phi.rate_scale(first, convex_set, floor) if learning_rate is None else None
         return first, LazyOMDConstants(
-            scalars, floor, jnp.array(True), _tree.max_norm(first), stride
+            scalars, floor, jnp.array(True), _tree.max_norm(first), rate_scale
         )
 
     def dual_point(start: Tree, history: History, constants: Any) -> Tree:
@@ -139,7 +143,7 @@ def lazy_omd(
     )
 
 
-def agile_share(domain: ConvexSet) -> float:
+def agile_rate_factor(domain: ConvexSet) -> float:
     """The share of the default rate that an agile Euclidean step takes.
 
     A step that could cross the simplex is cut off at its faces, and what is left of the noise then
@@ -166,13 +170,13 @@ class Agile:
         if self.learning_rate is not None:
             return state
         norms = SquareSum.zeros(_tree.float_dtype(first))
-        stride = self.phi.rate_scale(first, self.domain, floor)
+        rate_scale = self.phi.rate_scale(first, self.domain, floor)
         if isinstance(self.phi, Quadratic):
-            stride *= agile_share(self.domain)
-        return state._replace(gradient_norms=norms, stride=stride)
+            rate_scale *= agile_rate_factor(self.domain)
+        return state._replace(gradient_norms=norms, stride=rate_scale)
 
-    def heeded(self, gradient: Tree) -> Tree:
-        """What `move` should see of a gradient: at the default rate, only its tangent part."""
+    def effective_gradient(self, gradient: Tree) -> Tree:
+        """The gradient to pass to `move`: at the default rate, only its tangent part."""
         return self.domain.tangent(gradient) if self.learning_rate is None else gradient
 
     def move(self, state: Any, direction: Tree, counted: Tree) -> AgileOMDState:
@@ -194,7 +198,7 @@ def _agile(
     agile = Agile(regularizer, domain, learning_rate)
 
     def step(gradient: Tree, state: AgileOMDState, /, **extra_args: object) -> AgileOMDState:
-        gradient = agile.heeded(gradient)
+        gradient = agile.effective_gradient(gradient)
         return agile.move(state, gradient, gradient)
 
     return Iteration(agile.begin, step)
@@ -259,8 +263,8 @@ def ogd(
     return from_iteration(rule, as_convex_set(domain).traits(label))
 
 
-def scaled_ogd(domain: Domain, stride: jax.Array) -> optax.GradientTransformationExtraArgs:
-    """`ogd` at the rate stride/√Σ‖g‖²."""
+def scaled_ogd(domain: Domain, rate_scale: jax.Array) -> optax.GradientTransformationExtraArgs:
+    """`ogd` at the rate rate_scale/√Σ‖g‖²."""
     plain = _agile(Quadratic(), domain, None)
-    rule = plain._replace(begin=lambda start: plain.begin(start)._replace(stride=stride))
+    rule = plain._replace(begin=lambda start: plain.begin(start)._replace(stride=rate_scale))
     return from_iteration(rule, as_convex_set(domain).traits("ogd"))

@@ -90,9 +90,9 @@ def ons(
         slope = _full_matrix.flatten(convex_set.tangent(gradient))[0]
         largest = jnp.maximum(state.largest_gradient, _tree.norm(slope))
         state = state._replace(largest_gradient=largest)
-        unit, stride = _tree.widen(tuning(state), point.dtype)
+        unit, step_size = _tree.widen(tuning(state), point.dtype)
         factor, direction = _full_matrix.absorb(state.factor, _tree.ratio(slope, unit))
-        target = point - stride * direction
+        target = point - step_size * direction
         point = _full_matrix.project(convex_set, target, factor, point, unravel)
         return state._replace(
             point=_full_matrix.shard_like(unravel(point), state.point),

@@ -15,11 +15,11 @@ from mgd_jax.experts._rules import Iteration, from_iteration
 from mgd_jax.experts.mirror_descent import Agile
 from mgd_jax.regularizers._base import Regularizer
 
-_SLIGHT = 2.0**-12
+_MIN_ERROR_SHARE = 2.0**-12
 
 
 class OptimisticOMDState(NamedTuple):
-    """The state of `agile_omd`, and the hint that the point has already taken in."""
+    """The fields of `AgileOMDState`, and the hint that the point has already stepped along."""
 
     point: Tree
     dual_point: Tree
@@ -60,7 +60,9 @@ def optimistic_omd(
     def begin(start: Tree) -> OptimisticOMDState:
         state = agile.begin(start)
         if state.stride is not None:  # The bound needs the divergence from every later point too.
-            widening = _tree.ratio(agile.domain.diameter(start), agile.domain.reach(state.point))
+            widening = _tree.ratio(
+                agile.domain.diameter(start), agile.domain.max_distance(state.point)
+            )
             state = state._replace(stride=state.stride * widening)
         return OptimisticOMDState(*state, optax.tree.zeros_like(start))
 
@@ -70,14 +72,14 @@ def optimistic_omd(
         if hint is not None:
             _checks.shaped_like("hint", hint, gradient)
         hint = gradient if hint is None else _tree.cast_like(hint, gradient)
-        gradient, hint = agile.heeded(gradient), agile.heeded(hint)
+        gradient, hint = agile.effective_gradient(gradient), agile.effective_gradient(hint)
         error = optax.tree.sub(gradient, state.hint)
-        taint = _tree.nan_unless_finite(hint)  # A projection could hide it.
-        direction = jax.tree.map(lambda e, m: e + m + taint, error, hint)
+        nan_if_bad = _tree.nan_unless_finite(hint)  # A projection could hide it.
+        direction = jax.tree.map(lambda e, m: e + m + nan_if_bad, error, hint)
         if learning_rate is None:
             # While no hint has erred the rate should be infinite, and with nothing counted it is 0.
-            is_flawless = (state.gradient_norms.largest == 0) & (_tree.max_norm(error) == 0)
-            error = optax.tree.where(is_flawless, optax.tree.scale(_SLIGHT, hint), error)
+            is_exact = (state.gradient_norms.largest == 0) & (_tree.max_norm(error) == 0)
+            error = optax.tree.where(is_exact, optax.tree.scale(_MIN_ERROR_SHARE, hint), error)
         return OptimisticOMDState(*agile.move(state, direction, error), hint)
 
     label = describe("optimistic_omd", agile.phi.label, learning_rate=learning_rate)

@@ -27,29 +27,30 @@ class BuiltInBanditLearner(BanditLearner, BuiltIn):
 
 
 class Feedback(NamedTuple):
-    """What a bandit learner hears in a round.
+    """What a bandit learner observes in a round.
 
     Attributes:
         losses: K entries, 0 where the arm was not observed.
         observed: Which arms were.
-        chance: The probability that each arm had of being observed.
+        probabilities: The probability that each arm had of being observed.
         alive: Which arms may still get weight.
         key: A random key, if the caller passed one.
-        looked: The share of the other arms that `fmgd` looked at. Above 0, there are `contrasts`.
-        contrasts: Unbiased estimates of each arm's loss less the played arm's, given that arm.
+        sampled_share: The share of the unplayed arms that `fmgd` observed. If it is above 0, there
+            are `differences`.
+        differences: Unbiased estimates of each arm's loss less the played arm's, given that arm.
     """
 
     losses: jax.Array
     observed: jax.Array
-    chance: jax.Array
+    probabilities: jax.Array
     alive: jax.Array
     key: KeyLike | None
-    looked: jax.Array
-    contrasts: jax.Array
+    sampled_share: jax.Array
+    differences: jax.Array
 
     def estimates(self) -> jax.Array:
-        """Unbiased estimates of all K losses."""
-        return _tree.ratio(self.losses, self.chance)
+        """The importance-weighted estimates of all K losses, which are unbiased."""
+        return _tree.ratio(self.losses, self.probabilities)
 
 
 def _checked_arms(arms: Values | None, losses: jax.Array, size: int) -> jax.Array:
@@ -73,17 +74,17 @@ def _checked_arms(arms: Values | None, losses: jax.Array, size: int) -> jax.Arra
 def bandit(
     begin: Callable[[jax.Array], State],
     learn: Callable[[Feedback, State], State],
-    usual_loss: Callable[[State], jax.Array],
+    mean_loss: Callable[[State], jax.Array],
     *,
     loss_bound: ArrayLike | None = None,
     stays: bool = False,
 ) -> BanditLearner:
     """Wraps `begin(prior)` and `learn(feedback, state)`, as `full_information` does.
 
-    `usual_loss(state)` stands in for a loss that is not finite, which then favours nobody.
+    `mean_loss(state)` stands in for a loss that is not finite, which then favours nobody.
     """
 
-    def hear(
+    def observe(
         losses: jax.Array,
         weights: jax.Array,
         alive: jax.Array,
@@ -97,22 +98,24 @@ def bandit(
         hits = arms[:, None] == jnp.arange(size)[None]
         others = (jnp.sum(arms < size) - 1) / max(size - 1, 1)
         others = others.astype(weights.dtype)
-        seen, observed = jnp.sum(jnp.where(hits, losses[:, None], 0), axis=0), jnp.any(hits, axis=0)
+        observed_losses = jnp.sum(jnp.where(hits, losses[:, None], 0), axis=0)
+        observed = jnp.any(hits, axis=0)
         return Feedback(
-            losses=seen,
+            losses=observed_losses,
             observed=observed,
-            chance=weights + (1 - weights) * others,
+            probabilities=weights + (1 - weights) * others,
             alive=alive,
             key=key,
-            looked=others if arms.size > 1 else jnp.zeros_like(others),
-            contrasts=_tree.ratio(jnp.where(observed, seen - losses[0], 0), others),
+            sampled_share=others if arms.size > 1 else jnp.zeros_like(others),
+            differences=_tree.ratio(jnp.where(observed, observed_losses - losses[0], 0), others),
         )
 
     def advance(
-        losses: jax.Array, state: State, alive: jax.Array, **heard: jax.Array
+        losses: jax.Array, state: State, alive: jax.Array, **keywords: jax.Array
     ) -> tuple[jax.Array, State]:
-        losses = jnp.where(jnp.isfinite(losses), losses, heard["baseline"])
-        state = _tree.cast_like(learn(hear(losses, state.weights, alive, **heard), state), state)
+        losses = jnp.where(jnp.isfinite(losses), losses, keywords["baseline"])
+        feedback = observe(losses, state.weights, alive, **keywords)
+        state = _tree.cast_like(learn(feedback, state), state)
         return state.weights, state
 
     def update(
@@ -127,21 +130,20 @@ def bandit(
     ) -> tuple[jax.Array, State]:
         if unknown.get("awake") is not None:
             raise TypeError(
-                "awake was passed to a bandit learner, whose weights must be the law of the next "
-                "arm. Pass alive, a mask of the arms that may be drawn, or use a learner that sees "
-                "every loss."
+                "awake was passed to a bandit learner, whose weights must be the distribution of "
+                "the next arm. Pass alive, a mask of the arms that may be drawn, or use a learner "
+                "that sees every loss."
             )
         values, living = jnp.atleast_1d(as_array(losses)), as_mask(alive, state.weights)
         arms = _checked_arms(arms, values, state.weights.size)
-        feedback = hear(values, state.weights, living, arms, key, baseline)
-        spared = jnp.where(feedback.losses == jnp.inf, 0, state.prior)
+        feedback = observe(values, state.weights, living, arms, key, baseline)
+        pruned_prior = jnp.where(feedback.losses == jnp.inf, 0, state.prior)
         marked = state._replace(
-            prior=jnp.where(jnp.any(living & (spared > 0)), spared, state.prior)
+            prior=jnp.where(jnp.any(living & (pruned_prior > 0)), pruned_prior, state.prior)
         )
-        usable = jnp.where(jnp.isfinite(feedback.losses), feedback.losses, usual_loss(state))
-        learned = _tree.cast_like(
-            learn(feedback._replace(losses=usable, looked=0 * feedback.looked), marked), state
-        )
+        usable = jnp.where(jnp.isfinite(feedback.losses), feedback.losses, mean_loss(state))
+        feedback = feedback._replace(losses=usable, sampled_share=0 * feedback.sampled_share)
+        learned = _tree.cast_like(learn(feedback, marked), state)
         state = optax.tree.where(jnp.any(living & (state.prior > 0)), learned, state)
         return state.weights, state
 

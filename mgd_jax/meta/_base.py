@@ -123,14 +123,14 @@ def log_count(prior: jax.Array) -> jax.Array:
 
 
 def excess_losses(total_losses: jax.Array, prior: jax.Array, alive: jax.Array) -> jax.Array:
-    """Total losses less the leader's, which keeps their digits on a long stream."""
+    """Total losses less the leader's, which keeps their precision on a long stream."""
     running = alive & (prior > 0)
     least = jnp.min(total_losses, where=running, initial=jnp.inf)
-    return total_losses - jax.lax.stop_gradient(least)  # No learner heeds a common shift.
+    return total_losses - jax.lax.stop_gradient(least)  # No learner sees a common shift.
 
 
 def instant_regrets(losses: jax.Array, weights: jax.Array) -> jax.Array:
     """r = ⟨p, ℓ⟩ − ℓ, which is exactly 0 when all losses are equal."""
-    favourite = jnp.max(losses, where=weights >= jnp.max(weights), initial=-jnp.inf)
-    losses = losses - favourite
+    reference = jnp.max(losses, where=weights >= jnp.max(weights), initial=-jnp.inf)
+    losses = losses - reference
     return jnp.sum(weights * losses) - losses

@@ -41,7 +41,7 @@ class BuiltInLearner(MetaLearner, BuiltIn):
 
 
 class Round(NamedTuple):
-    """What a learner hears. XLA drops whichever of the first two it does not read.
+    """What a learner observes. XLA drops whichever of the first two it does not read.
 
     Attributes:
         losses: The experts' losses, up to a common shift.
@@ -69,11 +69,11 @@ def _confidence(awake: Values, weights: jax.Array) -> jax.Array:
     return jnp.where((array < 0) | (array > 1), jnp.nan, array)
 
 
-def among(weights: jax.Array, confidence: AnyArray, nobody: float) -> jax.Array:
-    """p ∝ confidence·weights, or failing that p ∝ confidence, or failing that `nobody`."""
+def among(weights: jax.Array, confidence: AnyArray, fallback: float) -> jax.Array:
+    """p ∝ confidence·weights, or failing that p ∝ confidence, or failing that `fallback`."""
     kept = weights * confidence
-    evenly = _tree.ratio(confidence, jnp.sum(confidence, axis=-1, keepdims=True), nobody)
-    return _tree.ratio(kept, jnp.sum(kept, axis=-1, keepdims=True), evenly)
+    by_confidence = _tree.ratio(confidence, jnp.sum(confidence, axis=-1, keepdims=True), fallback)
+    return _tree.ratio(kept, jnp.sum(kept, axis=-1, keepdims=True), by_confidence)
 
 
 def among_awake(weights: Values, awake: Values) -> jax.Array:
@@ -98,12 +98,12 @@ def full_information(
     begin: Callable[[jax.Array], State],
     learn: Callable[[Round, State], State],
     *,
-    forgives: bool = False,
+    keeps_prior: bool = False,
     reweigh: Callable[[State, jax.Array], State] | None = None,
 ) -> MetaLearner:
     """Wraps `begin(prior)` and `learn(round, state)`, which return `weights`, `prior` and more.
 
-    An infinite loss takes an expert out of the prior, unless the learner `forgives`. One whose
+    An infinite loss takes an expert out of the prior, unless the learner `keeps_prior`. One whose
     weights move even in a round without regrets passes its own `reweigh`.
     """
 
@@ -113,8 +113,8 @@ def full_information(
 
     def advance(losses: jax.Array, state: State, alive: jax.Array) -> tuple[jax.Array, State]:
         losses = jnp.where(alive, losses.astype(state.weights.dtype), 0)
-        heard = Round(losses, instant_regrets(losses, state.weights), alive)
-        state = _tree.cast_like(learn(heard, state), state)
+        observed = Round(losses, instant_regrets(losses, state.weights), alive)
+        state = _tree.cast_like(learn(observed, state), state)
         return state.weights, state
 
     def update(
@@ -129,7 +129,7 @@ def full_information(
         living = as_mask(alive, values)
         confidence = jnp.ones_like(values) if awake is None else _confidence(awake, values)
         present = living & (confidence != 0) & (state.prior > 0)
-        ruined, known = present & (values == jnp.inf), present & jnp.isfinite(values)
+        is_infinite, known = present & (values == jnp.inf), present & jnp.isfinite(values)
 
         confidence = jnp.where(known, confidence, 0)
         played = among(state.weights, confidence, 0)
@@ -137,12 +137,14 @@ def full_information(
         values = jnp.where(known, values - jnp.min(values, where=known, initial=jnp.inf), 0)
         regrets = confidence * instant_regrets(values, played)
         values = confidence * values + (1 - confidence) * jnp.sum(played * values)
-        marked = state if forgives else state._replace(prior=jnp.where(ruined, 0, state.prior))
+        marked = (
+            state if keeps_prior else state._replace(prior=jnp.where(is_infinite, 0, state.prior))
+        )
 
         def after(running: jax.Array) -> State:
             """With no finite loss in the round, there is nothing to compare or to learn."""
-            heard = Round(values, regrets, running & ~(ruined & known.any()), ~known)
-            learned = _tree.cast_like(learn(heard, marked), state)
+            observed = Round(values, regrets, running & ~(is_infinite & known.any()), ~known)
+            learned = _tree.cast_like(learn(observed, marked), state)
             return optax.tree.where(known.any(), learned, state)
 
         # The state keeps a weight for those who are not alive, since they may come back.

@@ -13,9 +13,9 @@ class Regrets(NamedTuple):
     """Sums that neither overflow nor change when all losses are scaled.
 
     Attributes:
-        span: E, the largest |r| so far.
-        gain: R/E, where R adds up r.
-        variance: V/E², where V adds up r².
+        span: The range E, the largest |r| so far.
+        gain: R/E, where R = Σr is the cumulative regret.
+        variance: V/E², where V = Σr².
     """
 
     span: jax.Array
@@ -28,7 +28,7 @@ class Regrets(NamedTuple):
         return cls(*[jnp.zeros_like(prior)] * 3)
 
     def widen(self, span: jax.Array) -> "Regrets":
-        """The same sums, with a range of at least `span`."""
+        """The sums, rescaled to a range of at least `span`."""
         span = jnp.maximum(self.span, span)
         shrink = _tree.ratio(self.span, span)
         return Regrets(span, self.gain * shrink, self.variance * shrink**2)

@@ -10,16 +10,16 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _plain, _tree
 from mgd_jax._core._schedules import rate_at, schedule_clock, tick
 from mgd_jax._core._types import LearningRate
-from mgd_jax._numerics._square_sum import within_growth
+from mgd_jax._numerics._square_sum import clip_growth
 from mgd_jax.meta._base import MetaLearner, in_units, instant_regrets
 from mgd_jax.meta._full_information import Round, full_information
 from mgd_jax.meta.boa import BOAState, begin_boa, learn_boa
 
 _SCALES = 2.0 ** np.arange(-1, 7)
 _SHARES = 10.0 ** np.arange(-4, 0)
-# So that a glitch does not freeze the rates for good, the range grows by at most this factor in a
-# round, and stays within that factor of a maximum that fades.
-_MOST_GROWTH, _MOST_EXCESS, _FADING = 8, 32, 0.8
+# So that an outlier does not freeze the rates for good, the range grows by at most this factor in a
+# round, and stays within that factor of a decaying maximum.
+_MOST_GROWTH, _MOST_EXCESS, _DECAY = 8, 32, 0.8
 _NEWCOMERS_RATIO = 0.25  # Or beside one other expert, a latecomer would start with half the weight.
 # So that nobody takes over by luck, a round adds at most this to a log-weight, and to a weight.
 _MOST_GAIN, _MOST_RISE = 2, 0.15
@@ -34,7 +34,7 @@ class TunedShareState(NamedTuple):
         ratios: Each copy's weights over the prior, a row a copy.
         seen: Who has ever been awake. The others follow the rounds but do not affect them.
         span: E, the largest |r| of any expert so far.
-        recent: The same, with the past fading.
+        recent: The largest |r| of any expert, decayed by a constant factor each round.
         variance: Each expert's Σr², over E².
         copies: The learner that weighs the copies.
     """
@@ -65,19 +65,19 @@ def _reweigh(state: TunedShareState, alive: jax.Array) -> TunedShareState:
     return state._replace(weights=_normalized(jnp.where(alive, state.prior * ratios, 0)))
 
 
-def _measure(regrets: jax.Array, state: TunedShareState) -> tuple[jax.Array, TunedShareState]:
+def _update_range(regrets: jax.Array, state: TunedShareState) -> tuple[jax.Array, TunedShareState]:
     """The regrets, shrunk if they are far out of range, and the state that has counted them."""
     size = jnp.max(jnp.abs(regrets))
-    kept = within_growth(size, state.span, _MOST_GROWTH)
+    kept = clip_growth(size, state.span, _MOST_GROWTH)
     regrets, span = regrets * _tree.ratio(kept, size), jnp.maximum(state.span, kept)
     variance = state.variance * _tree.ratio(state.span, span) ** 2 + _tree.ratio(regrets, span) ** 2
     # With no variance of its own, a newcomer would have the highest rate of all.
-    usual = jnp.sum(_normalized(state.seen * state.prior) * variance)
-    recent = jnp.where(size == 0, state.recent, jnp.maximum(kept, _FADING * state.recent))
+    mean_variance = jnp.sum(_normalized(state.seen * state.prior) * variance)
+    recent = jnp.where(size == 0, state.recent, jnp.maximum(kept, _DECAY * state.recent))
     return regrets, state._replace(
         span=jnp.minimum(span, _MOST_EXCESS * recent),
         recent=recent,
-        variance=jnp.where(state.seen, variance, usual),
+        variance=jnp.where(state.seen, variance, mean_variance),
     )
 
 
@@ -117,12 +117,12 @@ def tuned_share(
         )
         return jnp.minimum(rates * own * (_MOST_GAIN / top), _MOST_GAIN)
 
-    def learn(heard: Round, state: TunedShareState) -> TunedShareState:
-        present = heard.alive if heard.asleep is None else ~heard.asleep
+    def learn(observed: Round, state: TunedShareState) -> TunedShareState:
+        present = observed.alive if observed.asleep is None else ~observed.asleep
         state = state._replace(seen=state.seen | present)
         prior = _normalized(state.seen * state.prior)[None]
-        regrets = jnp.where(heard.alive & (state.prior > 0), heard.regrets, 0)
-        in_range, state = _measure(regrets, state)
+        regrets = jnp.where(observed.alive & (state.prior > 0), observed.regrets, 0)
+        in_range, state = _update_range(regrets, state)
         regrets = in_range if learning_rate is None else regrets
 
         ratios = _as_ratios(state.ratios, prior)
@@ -136,11 +136,11 @@ def tuned_share(
                 prior * jnp.sum(copies.weights[:, None] * (hedged - ratios), axis=0)[None]
             )
             hedged = ratios + _MOST_RISE / jnp.maximum(rise, _MOST_RISE) * (hedged - ratios)
-        hedged = jnp.where(heard.alive[None], hedged, 0)
+        hedged = jnp.where(observed.alive[None], hedged, 0)
         returned = shares.reshape(-1, 1).astype(prior.dtype) if share is None else share
         ratios = (1 - returned) * hedged + returned
         ratios = jnp.where(state.seen[None], ratios, jnp.minimum(ratios, _NEWCOMERS_RATIO))
         state = state._replace(ratios=ratios, copies=copies, rounds=tick(state.rounds))
-        return _reweigh(state, heard.alive)
+        return _reweigh(state, observed.alive)
 
-    return full_information(begin, learn, forgives=True, reweigh=_reweigh)
+    return full_information(begin, learn, keeps_prior=True, reweigh=_reweigh)

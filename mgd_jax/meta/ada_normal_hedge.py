@@ -13,7 +13,13 @@ from mgd_jax.meta._full_information import Round, full_information
 
 @_plain.saved
 class AdaNormalHedgeState(NamedTuple):
-    """The state of `ada_normal_hedge`: Σr and Σ|r| in units of `span`, the range of the losses."""
+    """The state of `ada_normal_hedge`.
+
+    Attributes:
+        gain: The cumulative regret R = Σr, in units of `span`.
+        travel: The cumulative absolute regret C = Σ|r|, in units of `span`.
+        span: The range of the losses.
+    """
 
     weights: jax.Array
     prior: jax.Array
@@ -22,11 +28,13 @@ class AdaNormalHedgeState(NamedTuple):
     span: jax.Array
 
 
-def _log_weights(gain: jax.Array, travel: jax.Array) -> jax.Array:
+def _log_weights(regret: jax.Array, absolute_regret: jax.Array) -> jax.Array:
     """log(Φ(R + 1, C + 1) − Φ(R − 1, C + 1)), for R > −1."""
-    scale = 3 * (travel + 1)
-    upper = (gain + 1) ** 2 / scale
-    excess = jnp.where(gain > 1, 4 * gain / scale, upper)  # The difference of the two exponents.
+    scale = 3 * (absolute_regret + 1)
+    upper = (regret + 1) ** 2 / scale
+    excess = jnp.where(
+        regret > 1, 4 * regret / scale, upper
+    )  # The difference of the two exponents.
     return upper + jnp.log(-jnp.expm1(-excess))
 
 
@@ -53,18 +61,23 @@ def ada_normal_hedge(loss_bound: ArrayLike | None = None) -> MetaLearner:
         zeros = jnp.zeros_like(prior)
         return AdaNormalHedgeState(prior, prior, zeros, zeros, zeros[0])
 
-    def learn(heard: Round, state: AdaNormalHedgeState) -> AdaNormalHedgeState:
-        running = heard.alive & (state.prior > 0)
-        regrets = jnp.where(running, heard.regrets, 0)
+    def learn(observed: Round, state: AdaNormalHedgeState) -> AdaNormalHedgeState:
+        running = observed.alive & (state.prior > 0)
+        regrets = jnp.where(running, observed.regrets, 0)
         if loss_bound is None:
             span = jnp.maximum(state.span, jnp.max(regrets) - jnp.min(regrets))
         else:
             span = 2 * jnp.asarray(loss_bound, regrets.dtype)
         shrink, regrets = _tree.ratio(state.span, span), _tree.ratio(regrets, span)
-        gain, travel = shrink * state.gain + regrets, shrink * state.travel + jnp.abs(regrets)
-        betting = running & ~(gain <= -1)  # Written so that a NaN is seen.
-        scores = jnp.where(betting, _log_weights(jnp.where(betting, gain, 0), travel), -jnp.inf)
-        weights = weigh(state.prior, jnp.where(jnp.any(betting), scores, 0), heard.alive)
-        return AdaNormalHedgeState(weights, state.prior, gain, travel, span)
+        regret, absolute_regret = (
+            shrink * state.gain + regrets,
+            shrink * state.travel + jnp.abs(regrets),
+        )
+        betting = running & ~(regret <= -1)  # Written so that a NaN is seen.
+        scores = jnp.where(
+            betting, _log_weights(jnp.where(betting, regret, 0), absolute_regret), -jnp.inf
+        )
+        weights = weigh(state.prior, jnp.where(jnp.any(betting), scores, 0), observed.alive)
+        return AdaNormalHedgeState(weights, state.prior, regret, absolute_regret, span)
 
     return full_information(begin, learn)

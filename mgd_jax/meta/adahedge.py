@@ -12,7 +12,7 @@ from mgd_jax.meta._full_information import Round, full_information
 
 @_plain.saved
 class AdaHedgeState(NamedTuple):
-    """The state of `adahedge`: total losses less the leader's, and the total gap Δ."""
+    """The state of `adahedge`. `lags` is each expert's total loss less the leader's."""
 
     weights: jax.Array
     prior: jax.Array
@@ -20,9 +20,9 @@ class AdaHedgeState(NamedTuple):
     mixability_gap: jax.Array
 
 
-def _scores(lags: jax.Array, temperature: jax.Array) -> jax.Array:
+def _scores(excess: jax.Array, temperature: jax.Array) -> jax.Array:
     """−ηL. At temperature 1/η = 0, only the leaders have a finite score."""
-    return -_tree.ratio(lags, temperature, jnp.where(lags > 0, jnp.inf, lags))
+    return -_tree.ratio(excess, temperature, jnp.where(excess > 0, jnp.inf, excess))
 
 
 def _gap(
@@ -60,13 +60,13 @@ def adahedge() -> MetaLearner:
     def begin(prior: jax.Array) -> AdaHedgeState:
         return AdaHedgeState(prior, prior, jnp.zeros_like(prior), jnp.zeros_like(prior[0]))
 
-    def learn(heard: Round, state: AdaHedgeState) -> AdaHedgeState:
+    def learn(observed: Round, state: AdaHedgeState) -> AdaHedgeState:
         log_size = log_count(state.prior)
-        regrets = heard.regrets
+        regrets = observed.regrets
         gap = state.mixability_gap
-        gap += _gap(regrets, state, gap / log_size, heard.alive)
-        lags = excess_losses(state.lags - regrets, state.prior, heard.alive)
-        weights = weigh(state.prior, _scores(lags, gap / log_size), heard.alive)
-        return AdaHedgeState(weights, state.prior, lags, gap)
+        gap += _gap(regrets, state, gap / log_size, observed.alive)
+        excess = excess_losses(state.lags - regrets, state.prior, observed.alive)
+        weights = weigh(state.prior, _scores(excess, gap / log_size), observed.alive)
+        return AdaHedgeState(weights, state.prior, excess, gap)
 
     return full_information(begin, learn)

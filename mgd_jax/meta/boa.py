@@ -13,7 +13,7 @@ from mgd_jax.meta._regrets import Regrets
 
 @_plain.saved
 class BOAState(NamedTuple):
-    """The state of `boa`. Its gains are R̃/E."""
+    """The state of `boa`. `regrets.gain` is R̃/E, the corrected regret over its range."""
 
     weights: jax.Array
     prior: jax.Array
@@ -25,15 +25,15 @@ def begin_boa(prior: jax.Array) -> BOAState:
     return BOAState(prior, prior, Regrets.zeros(prior))
 
 
-def learn_boa(heard: Round, state: BOAState) -> BOAState:
+def learn_boa(observed: Round, state: BOAState) -> BOAState:
     """The state after one more round."""
-    instant = heard.regrets
-    sums = state.regrets.admit(heard.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
+    instant = observed.regrets
+    sums = state.regrets.admit(observed.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
     log_size = log_count(state.prior)
     rate = jax.lax.rsqrt(jnp.maximum(sums.variance / log_size, 4))  # ηE
     sums = sums._replace(gain=sums.gain - rate * _tree.ratio(instant, sums.span) ** 2)
-    log_gain = rate * sums.gain + jnp.log(rate) - sums.log_span(heard.alive)
-    return BOAState(weigh(state.prior, log_gain, heard.alive), state.prior, sums)
+    log_gain = rate * sums.gain + jnp.log(rate) - sums.log_span(observed.alive)
+    return BOAState(weigh(state.prior, log_gain, observed.alive), state.prior, sums)
 
 
 def boa() -> MetaLearner:

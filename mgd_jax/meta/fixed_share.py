@@ -67,13 +67,13 @@ def fixed_share(
     def begin(prior: jax.Array) -> FixedShareState:
         return FixedShareState(prior, prior, jnp.log(prior), schedule_clock(learning_rate))
 
-    def learn(heard: Round, state: FixedShareState) -> FixedShareState:
-        losses = excess_losses(in_units(heard.losses, loss_bound), state.prior, heard.alive)
+    def learn(observed: Round, state: FixedShareState) -> FixedShareState:
+        losses = excess_losses(in_units(observed.losses, loss_bound), state.prior, observed.alive)
         scores = state.log_weights - rate_at(learning_rate, state.rounds) * losses
-        hedged = jax.nn.log_softmax(scores, where=heard.alive)
-        returned = jax.nn.log_softmax(jnp.log(state.prior), where=heard.alive)
+        hedged = jax.nn.log_softmax(scores, where=observed.alive)
+        returned = jax.nn.log_softmax(jnp.log(state.prior), where=observed.alive)
         mixed = jnp.logaddexp(jnp.log1p(jnp.negative(share)) + hedged, jnp.log(share) + returned)
         rounds = tick(state.rounds)
         return FixedShareState(jax.nn.softmax(mixed), state.prior, mixed, rounds)
 
-    return full_information(begin, learn, forgives=True, reweigh=_reweigh)
+    return full_information(begin, learn, keeps_prior=True, reweigh=_reweigh)

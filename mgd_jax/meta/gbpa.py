@@ -16,7 +16,7 @@ from mgd_jax._numerics._square_sum import SquareSum
 from mgd_jax.meta._bandit import Feedback, bandit
 from mgd_jax.meta._base import BanditLearner, excess_losses, weigh
 
-_PRICE_CAP = 10
+_CORRECTION_CAP = 10
 
 
 class GBPAState(NamedTuple):
@@ -53,12 +53,12 @@ def _normalized(
 ) -> jax.Array:
     order, running = _order(alpha, prior.dtype), alive & (prior > 0)
     base = jnp.where(running, prior, 1)
-    handicap = (jax.lax.rsqrt(base) if half else jnp.expm1(-order * jnp.log(base))) / order
-    behind = excess_losses(scores / jnp.asarray(alpha, prior.dtype) + handicap, prior, alive)
-    behind = jnp.where(running, jnp.minimum(behind, jnp.finfo(prior.dtype).max), 0)
+    prior_offset = (jax.lax.rsqrt(base) if half else jnp.expm1(-order * jnp.log(base))) / order
+    excess = excess_losses(scores / jnp.asarray(alpha, prior.dtype) + prior_offset, prior, alive)
+    excess = jnp.where(running, jnp.minimum(excess, jnp.finfo(prior.dtype).max), 0)
 
     def weights_at(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
-        rise = order * (behind + shift)
+        rise = order * (excess + shift)
         weights = (1 + rise) ** -2 if half else jnp.exp(-jnp.log1p(rise) / order)
         return jnp.where(running, weights, 0), 1 + rise
 
@@ -88,7 +88,7 @@ def gbpa(
         learning_rate: η, a number or a schedule. Given only a `loss_bound`, it is 1/√t
             for α = ½ and √(ln K/(Kt)) for EXP3. With neither, it is fitted to the
             losses seen, and a share ½·√(K/t) of the weight stays with the prior. `fmgd` then
-            seldom changes its arm, and learns from the arms that it only looks at.
+            seldom changes its arm, and learns from the arms that it observes without playing.
         loss_bound: F. With it, a loss l counts as l/(2F) + ½. Without it, the master's
             `baseline` is subtracted from l, which removes most of the noise.
 
@@ -122,22 +122,22 @@ def gbpa(
 
     def learn(feedback: Feedback, state: GBPAState) -> GBPAState:
         estimates = feedback.estimates()
-        looks = (feedback.looked > 0) & fits_rate
-        contrasts = feedback.contrasts - jnp.sum(state.weights * feedback.contrasts)
-        estimates = jnp.where(looks, contrasts, estimates)
+        observes_others = (feedback.sampled_share > 0) & fits_rate
+        differences = feedback.differences - jnp.sum(state.weights * feedback.differences)
+        estimates = jnp.where(observes_others, differences, estimates)
         if fits_rate:
             # Σ p^(2 − α)·ℓ̂² is the second-order term of the regret bound.
             log_weights = jnp.log(jnp.where(state.weights > 0, state.weights, 1))
             local_norm = _tree.norm(estimates * jnp.exp((1 - alpha / 2) * log_weights))
             state = state._replace(penalty=state.penalty.add(local_norm))
         state = state._replace(rounds=optax.safe_increment(state.rounds))
-        # With more looks the fitted rate is higher, and would settle on an early leader too soon.
-        step = rate(state) * jnp.where(looks, 0.5 / (1 + feedback.looked), 1)
-        # As in Squint, an arm pays for its variance. It stands far away, and so is dear to move to.
+        # With more observed arms the fitted rate is higher, and would lock in an early leader.
+        step = rate(state) * jnp.where(observes_others, 0.5 / (1 + feedback.sampled_share), 1)
+        # Squint's second-order correction: an arm of high variance is far, and costly to move to.
         # The fitted rate need not fall, so with no cap that could shut out the best arm for good.
         sizes = jnp.abs(estimates)
-        price = sizes * jnp.minimum(step * sizes, _PRICE_CAP / jnp.sqrt(state.rounds))
-        estimates += jnp.where(looks, price, 0).astype(estimates.dtype)
+        correction = sizes * jnp.minimum(step * sizes, _CORRECTION_CAP / jnp.sqrt(state.rounds))
+        estimates += jnp.where(observes_others, correction, 0).astype(estimates.dtype)
         # An arm that is not alive keeps pace with the mixture, in case it comes back.
         mixture = jnp.sum(state.weights * estimates)
         totals = state.loss_estimates + jnp.where(feedback.alive, estimates, mixture)
@@ -146,16 +146,18 @@ def gbpa(
         weights = tsallis_weights(scores.astype(totals.dtype), state.prior, alpha, feedback.alive)
         if fits_rate:
             # These losses have either sign, so a tiny p could throw its arm to the top.
-            share = jnp.where(looks, 0, jnp.minimum(jnp.sqrt(totals.size / state.rounds) / 2, 1))
+            share = jnp.where(
+                observes_others, 0, jnp.minimum(jnp.sqrt(totals.size / state.rounds) / 2, 1)
+            )
             weights += share * (
                 weigh(state.prior, jnp.zeros_like(totals), feedback.alive) - weights
             )
         return state._replace(weights=weights)
 
-    def usual_loss(state: GBPAState) -> jax.Array:
+    def mean_loss(state: GBPAState) -> jax.Array:
         return jnp.sum(state.weights * state.loss_estimates) / jnp.maximum(state.rounds, 1)
 
-    return bandit(begin, learn, usual_loss, loss_bound=loss_bound, stays=fits_rate)
+    return bandit(begin, learn, mean_loss, loss_bound=loss_bound, stays=fits_rate)
 
 
 def exp3(

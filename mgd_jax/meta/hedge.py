@@ -46,12 +46,12 @@ def hedge(learning_rate: LearningRate, loss_bound: ArrayLike | None = None) -> M
     def begin(prior: jax.Array) -> HedgeState:
         return HedgeState(prior, prior, jnp.zeros_like(prior), schedule_clock(learning_rate))
 
-    def learn(heard: Round, state: HedgeState) -> HedgeState:
-        lags = excess_losses(
-            state.lags + in_units(heard.losses, loss_bound), state.prior, heard.alive
+    def learn(observed: Round, state: HedgeState) -> HedgeState:
+        excess = excess_losses(
+            state.lags + in_units(observed.losses, loss_bound), state.prior, observed.alive
         )
-        scores = -rate_at(learning_rate, state.rounds) * lags
-        weights = weigh(state.prior, scores, heard.alive, top=0)
-        return HedgeState(weights, state.prior, lags, tick(state.rounds))
+        scores = -rate_at(learning_rate, state.rounds) * excess
+        weights = weigh(state.prior, scores, observed.alive, top=0)
+        return HedgeState(weights, state.prior, excess, tick(state.rounds))
 
     return full_information(begin, learn)

@@ -37,14 +37,16 @@ def ml_poly() -> MetaLearner:
     def begin(prior: jax.Array) -> MLPolyState:
         return MLPolyState(prior, prior, Regrets.zeros(prior))
 
-    def learn(heard: Round, state: MLPolyState) -> MLPolyState:
-        instant = heard.regrets
-        sums = state.regrets.admit(heard.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
+    def learn(observed: Round, state: MLPolyState) -> MLPolyState:
+        instant = observed.regrets
+        sums = (
+            state.regrets.admit(observed.asleep, state.weights).widen(jnp.abs(instant)).add(instant)
+        )
         # Written so that a NaN counts as ahead, and is seen.
-        ahead = heard.alive & (state.prior > 0) & ~(sums.gain <= 0)
+        ahead = observed.alive & (state.prior > 0) & ~(sums.gain <= 0)
         lead = jnp.where(ahead, sums.gain, 1) / (1 + sums.variance)
         log_gain = jnp.where(ahead, jnp.log(lead) - sums.log_span(ahead), -jnp.inf)
-        weights = weigh(state.prior, jnp.where(jnp.any(ahead), log_gain, 0), heard.alive)
+        weights = weigh(state.prior, jnp.where(jnp.any(ahead), log_gain, 0), observed.alive)
         return MLPolyState(weights, state.prior, sums)
 
     return full_information(begin, learn)

@@ -27,9 +27,9 @@ def scaled_hedge() -> MetaLearner:
     p ← p·exp(r/√V), normalized, where r = ⟨p, ℓ⟩ − ℓ and V adds up each expert's r². If −r is
     over four times the √V before it, the weight is also divided by −r/(4√V).
 
-    So no score rises by more than 1 a round, however wild its expert is, and the weights climb a
-    grid of learning rates only as far as the evidence goes. When losses explode they retreat as
-    fast. It was chosen by experiment, and no regret bound is proved for it.
+    So no score rises by more than 1 a round, however large its expert's regret is, and the weights
+    climb a grid of learning rates only as far as the evidence goes. When losses explode they
+    retreat as fast. It was chosen by experiment, and no regret bound is proved for it.
 
     Examples:
         >>> learner = meta.scaled_hedge()
@@ -41,13 +41,13 @@ def scaled_hedge() -> MetaLearner:
         variance = SquareSum.zeros(prior.dtype, prior.shape)
         return ScaledHedgeState(prior, prior, jnp.zeros_like(prior), variance)
 
-    def learn(heard: Round, state: ScaledHedgeState) -> ScaledHedgeState:
-        instant = heard.regrets
+    def learn(observed: Round, state: ScaledHedgeState) -> ScaledHedgeState:
+        instant = observed.regrets
         variance = state.variance.add(instant)
-        shock = jnp.maximum(_tree.ratio(-instant, 4 * state.variance.root()), 1)
-        scores = state.scores + _tree.ratio(instant, variance.root()) - jnp.log(shock)
+        outlier_factor = jnp.maximum(_tree.ratio(-instant, 4 * state.variance.root()), 1)
+        scores = state.scores + _tree.ratio(instant, variance.root()) - jnp.log(outlier_factor)
         return ScaledHedgeState(
-            weigh(state.prior, scores, heard.alive), state.prior, scores, variance
+            weigh(state.prior, scores, observed.alive), state.prior, scores, variance
         )
 
     return full_information(begin, learn)

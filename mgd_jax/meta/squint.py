@@ -71,10 +71,10 @@ def _within_range(
     """Widens each expert's range, and shrinks this round's regrets to the old ranges."""
     running, sizes = alive & (state.prior > 0), jnp.abs(instant)
     needed = jnp.maximum(sizes, jnp.sum(state.weights * sizes))
-    # In the first mixture the wildest expert sets every r. Distances from the round's
-    # leader give the tame experts the narrow ranges that they will turn out to need.
-    behind = jnp.max(instant, where=running, initial=-jnp.inf) - instant
-    first = jnp.maximum(behind, jnp.max(behind, where=running, initial=0) * _LEAST_RANGE)
+    # In the first mixture the expert with the most extreme loss sets every r. Distances from the
+    # round's leader give the others the narrow ranges that they will turn out to need.
+    excess = jnp.max(instant, where=running, initial=-jnp.inf) - instant
+    first = jnp.maximum(excess, jnp.max(excess, where=running, initial=0) * _LEAST_RANGE)
     sums = state.regrets.widen(jnp.where(jnp.max(state.regrets.span) == 0, first, needed))
     # One factor for all keeps ⟨p, r⟩ = 0, on which Squint's proof rests.
     growth = _tree.ratio(state.regrets.span, sums.span)
@@ -113,18 +113,18 @@ def squint(
         sums = sums if finds_range else sums.widen(jnp.ones_like(prior))
         return SquintState(prior, prior, sums, schedule_clock(learning_rate))
 
-    def learn(heard: Round, state: SquintState) -> SquintState:
-        instant = in_units(heard.regrets, loss_bound)
+    def learn(observed: Round, state: SquintState) -> SquintState:
+        instant = in_units(observed.regrets, loss_bound)
         sums = state.regrets
         if finds_range:
-            instant, sums = _within_range(instant, state, heard.alive)
+            instant, sums = _within_range(instant, state, observed.alive)
         sums = sums.add(instant)
         if learning_rate is None:
-            log_gain = log_evidence(sums.gain, sums.variance) - sums.log_span(heard.alive)
+            log_gain = log_evidence(sums.gain, sums.variance) - sums.log_span(observed.alive)
         else:
             rate = rate_at(learning_rate, state.rounds)
             log_gain = rate * sums.gain - rate**2 * sums.variance
-        weights = weigh(state.prior, log_gain, heard.alive)
+        weights = weigh(state.prior, log_gain, observed.alive)
         return SquintState(weights, state.prior, sums, tick(state.rounds))
 
     return full_information(begin, learn)

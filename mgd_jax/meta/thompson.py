@@ -1,4 +1,4 @@
-"""Thompson sampling with Gaussian beliefs."""
+"""Thompson sampling with Gaussian posteriors."""
 
 from typing import NamedTuple
 
@@ -26,9 +26,9 @@ class ThompsonState(NamedTuple):
 def thompson() -> BanditLearner:
     """Plays each arm with about the probability that its mean loss is the least.
 
-    An arm observed n times has a Gaussian belief around its sample mean, with variance
-    s²/n for a noise level s that all arms share. The weights are the share of eight
-    draws from the beliefs that each arm wins, so an arm drawn from them is a Thompson
+    An arm observed n times has a Gaussian posterior around its sample mean, with variance
+    s²/n for a noise scale s that all arms share. The weights are the share of eight
+    draws from the posteriors that each arm wins, so an arm drawn from them is a Thompson
     sample. Arms not yet observed go first, in proportion to the prior. It needs a
     `key`, and assumes that the losses are stochastic.
 
@@ -59,8 +59,8 @@ def thompson() -> BanditLearner:
         draws = jnp.where(running[None], means[None] + widths[None] * noise, jnp.inf)
         wins = jax.nn.one_hot(jnp.argmin(draws, axis=1), means.size, dtype=dtype)
         unseen = running & (observations == 0)
-        first_looks = weigh(state.prior, jnp.zeros_like(means), unseen)
-        weights = jnp.where(jnp.any(unseen), first_looks, jnp.mean(wins, axis=0))
+        initial_weights = weigh(state.prior, jnp.zeros_like(means), unseen)
+        weights = jnp.where(jnp.any(unseen), initial_weights, jnp.mean(wins, axis=0))
         weights += _tree.nan_unless_finite(means)
         return ThompsonState(weights, state.prior, observations, means, deviations)
 

@@ -76,7 +76,7 @@ class MirrorMap(Regularizer, abc.ABC):
         It reads `start` through a few norms that no hyperparameter of φ enters, so a
         family of K experts pays for one pass over it and not K.
         """
-        return domain.reach(start) / 2**0.5
+        return domain.max_distance(start) / 2**0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,5 +124,5 @@ def as_mirror_map(regularizer: Regularizer) -> MirrorMap:
 
 def inner_floor(start: Tree, domain: ConvexSet) -> jax.Array:
     """How far inside to anchor a coordinate: a hundredth of an even share."""
-    reach = domain.reach(start)
-    return jnp.where(reach > 0, jnp.minimum(reach, 1), 1) / (100 * _tree.size(start))
+    distance = domain.max_distance(start)
+    return jnp.where(distance > 0, jnp.minimum(distance, 1), 1) / (100 * _tree.size(start))

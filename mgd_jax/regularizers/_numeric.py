@@ -1,7 +1,7 @@
 """Bregman projections for φ(x) = Σ f(xᵢ), from the derivatives of any strictly convex f.
 
 Each built-in domain is a box and at most one constraint. Given that constraint's multiplier m, each
-coordinate solves f′(x) + m·pull(x) = θ alone, and an outer search finds m.
+coordinate solves f′(x) + m·∂c(x) = θ alone, with c the constraint, and an outer search finds m.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._numerics import _solvers
-from mgd_jax._numerics._bracketing import Reading, bracketed_newton
+from mgd_jax._numerics._bracketing import Evaluation, bracketed_newton
 from mgd_jax.domains._ball import L2Ball
 from mgd_jax.domains._base import ConvexSet
 from mgd_jax.domains._box import Box
@@ -64,28 +64,28 @@ class Curve:
         probes = jnp.asarray(PROBES, dtype)
         return probes[jnp.argmax(self.is_defined(probes))]
 
-    def reading(
+    def residual(
         self, x: jax.Array, theta: jax.Array, weight: ArrayLike, center: ArrayLike
-    ) -> Reading:
+    ) -> Evaluation:
         """f′(x) + weight·(x − center) − θ."""
-        slope, pull = self.slope(x), weight * (x - center)
+        slope, proximal = self.slope(x), weight * (x - center)
         side = jnp.where(x < self.inner_point(x.dtype), -jnp.inf, jnp.inf)
-        value = jnp.where(self.is_defined(x), slope + pull - theta, side + 0 * theta)
-        noise = jnp.finfo(x.dtype).eps * (jnp.abs(slope) + jnp.abs(pull) + jnp.abs(theta))
-        return Reading(value, self.curvature(x) + weight, noise)
+        value = jnp.where(self.is_defined(x), slope + proximal - theta, side + 0 * theta)
+        noise = jnp.finfo(x.dtype).eps * (jnp.abs(slope) + jnp.abs(proximal) + jnp.abs(theta))
+        return Evaluation(value, self.curvature(x) + weight, noise)
 
     def solve(
         self, theta: Tree, weight: ArrayLike, center: Tree, sides: Sequence[Tree], guess: Tree
     ) -> Tree:
         """The x between the `sides` that minimizes φ(x) − ⟨θ, x⟩ + weight/2·‖x − center‖²."""
 
-        def read(x: Tree, _: None = None) -> tuple[Tree, None]:
+        def evaluate(x: Tree, _: None = None) -> tuple[Tree, None]:
             return jax.tree.map(
-                lambda v, t, c: self.reading(v, t, weight, c), x, theta, center
+                lambda v, t, c: self.residual(v, t, weight, c), x, theta, center
             ), None
 
         def sign(x: Tree) -> Tree:
-            return jax.tree.map(lambda _, reading: reading.value, x, read(x)[0])
+            return jax.tree.map(lambda _, residual: residual.value, x, evaluate(x)[0])
 
         # A root beyond a side closes the bracket on that side at once.
         low, high = (
@@ -95,13 +95,13 @@ class Curve:
             jax.tree.map(lambda at, a, b: jnp.where(at <= 0, b, a), sign(high), low, high),
             jax.tree.map(lambda at, a, b: jnp.where(at >= 0, a, b), sign(low), low, high),
         )
-        return bracketed_newton(read, guess, low, high, None)[0]
+        return bracketed_newton(evaluate, guess, low, high, None)[0]
 
 
 class _Problem(NamedTuple):
-    """θ, the `sides` of a box, and Σ (linear·x + square/2·(x − center)²) ≤ `budget`.
+    """θ, the `sides` of a box, and Σ (linear·x + square/2·(x − center)²) ≤ `bound`.
 
-    The multiplier is at least `least`, and above that the budget is used up. θ has taken in any
+    The multiplier is at least `least`, and above that the constraint is active. θ has taken in any
     large part of it, which would round away the rest.
     """
 
@@ -110,15 +110,15 @@ class _Problem(NamedTuple):
     linear: Tree
     square: int
     center: Tree
-    budget: jax.Array | float
+    bound: jax.Array | float
     least: jax.Array | float
 
-    def pull(self, x: Tree) -> Tree:
-        """The gradient of `use`."""
+    def normal(self, x: Tree) -> Tree:
+        """The gradient of the constraint function at `x`."""
         return jax.tree.map(lambda v, a, c: a + self.square * (v - c), x, self.linear, self.center)
 
-    def use(self, x: Tree) -> jax.Array:
-        """How much of the budget `x` takes."""
+    def constraint(self, x: Tree) -> jax.Array:
+        """The constraint function, c(x) = Σ (linear·x + square/2·(x − center)²)."""
         offset = optax.tree.sub(x, self.center)
         return _tree.dot(self.linear, x) + self.square / 2 * _tree.dot(offset, offset)
 
@@ -127,10 +127,10 @@ def _on_l1_ball(curve: Curve, theta: Tree, mass: jax.Array) -> _Problem:
     """The sign of each coordinate is known, and given the signs the constraint is linear."""
 
     def sign(t: jax.Array) -> jax.Array:
-        return jnp.where(curve.reading(0 * mass, t, 0, 0).value > 0, -1, 1).astype(t.dtype)
+        return jnp.where(curve.residual(0 * mass, t, 0, 0).value > 0, -1, 1).astype(t.dtype)
 
     def beyond(t: jax.Array, s: jax.Array) -> jax.Array:
-        return -s * curve.reading(s * mass, t, 0, 0).value
+        return -s * curve.residual(s * mass, t, 0, 0).value
 
     signs = jax.tree.map(sign, theta)
     shift = jax.lax.stop_gradient(jax.nn.relu(_tree.largest(jax.tree.map(beyond, theta, signs))))
@@ -160,23 +160,23 @@ def _pose(curve: Curve, theta: Tree, domain: ConvexSet) -> _Problem:
     return _Problem(theta, sides, zeros, 0, zeros, 0, 0)
 
 
-def _mobility(curve: Curve, problem: _Problem, x: Tree, multiplier: jax.Array) -> Tree:
+def _sensitivity(curve: Curve, problem: _Problem, x: Tree, multiplier: jax.Array) -> Tree:
     """dx/dθ, which is 0 on a side of the box."""
 
     def one(v: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
         is_free = (v > low) & (v < high)
         safe = jnp.where(is_free, v, curve.inner_point(v.dtype))
-        stiffness = curve.curvature(safe) + problem.square * multiplier
-        return jnp.where(is_free & (stiffness > 0), _tree.ratio(1, stiffness), 0)
+        curvature = curve.curvature(safe) + problem.square * multiplier
+        return jnp.where(is_free & (curvature > 0), _tree.ratio(1, curvature), 0)
 
     return jax.tree.map(one, x, *problem.sides)
 
 
 def _search(curve: Curve, problem: _Problem, domain: ConvexSet) -> tuple[Tree, jax.Array]:
     """The solution and its multiplier."""
-    theta, budget, zero = (
+    theta, bound, zero = (
         problem.theta,
-        problem.budget,
+        problem.bound,
         jnp.zeros((), _tree.float_dtype(problem.theta)),
     )
     noise = 4 * jnp.finfo(zero.dtype).eps
@@ -187,33 +187,39 @@ def _search(curve: Curve, problem: _Problem, domain: ConvexSet) -> tuple[Tree, j
             shifted, problem.square * multiplier, problem.center, problem.sides, guess
         )
 
-    def read(multiplier: jax.Array, notes: tuple[Tree, ...]) -> tuple[Reading, tuple[Tree, ...]]:
-        """The notes are the last point, and the last ones over and under the budget."""
-        x = solve(multiplier, notes[0])
-        pull, use = problem.pull(x), problem.use(x)
-        fall = _tree.dot(pull, optax.tree.mul(pull, _mobility(curve, problem, x, multiplier)))
-        notes = x, *optax.tree.where(use > budget, (x, notes[2]), (notes[1], x))
+    def evaluate(
+        multiplier: jax.Array, aux: tuple[Tree, ...]
+    ) -> tuple[Evaluation, tuple[Tree, ...]]:
+        """`aux` holds the last point, and the last ones over and under the bound."""
+        x = solve(multiplier, aux[0])
+        normal, constraint = problem.normal(x), problem.constraint(x)
+        fall = _tree.dot(
+            normal, optax.tree.mul(normal, _sensitivity(curve, problem, x, multiplier))
+        )
+        aux = x, *optax.tree.where(constraint > bound, (x, aux[2]), (aux[1], x))
         if not problem.square:
-            return Reading(1 - use / budget, fall / budget, noise), notes
+            return Evaluation(1 - constraint / bound, fall / bound, noise), aux
         # The radius over the distance is nearly linear in the multiplier.
-        ratio = jnp.sqrt(budget / jnp.maximum(use, noise * budget))
-        return Reading(ratio - 1, ratio * fall / (2 * use), noise), notes
+        ratio = jnp.sqrt(bound / jnp.maximum(constraint, noise * bound))
+        return Evaluation(ratio - 1, ratio * fall / (2 * constraint), noise), aux
 
     guess = optax.tree.full_like(theta, curve.inner_point(zero.dtype))
     if isinstance(domain, Box):
         return solve(zero, guess), zero
     first, size = zero, _tree.size(theta)
-    if isinstance(domain, Simplex):  # The level at which the mean θ gives an even share.
+    if isinstance(domain, Simplex):  # The multiplier at which the mean θ gives an even share.
         first = jnp.nan_to_num(
             _tree.total(theta) / size - curve.slope(zero + 1 / size), posinf=0, neginf=0
         )
     unseen = optax.tree.full_like(theta, jnp.nan)
     multiplier, (x, over, under) = bracketed_newton(
-        read, first, problem.least, _farthest(theta) ** 2, (guess, unseen, unseen)
+        evaluate, first, problem.least, _farthest(theta) ** 2, (guess, unseen, unseen)
     )
-    # Where f is flat, the point jumps across the budget between two neighbouring multipliers.
-    part = (budget - problem.use(under)) / (problem.use(over) - problem.use(under))
-    jumps = jnp.isfinite(part) & (jnp.abs(problem.use(x) - budget) > 4 * noise * budget)
+    # Where f is flat, the point jumps across the bound between two neighbouring multipliers.
+    part = (bound - problem.constraint(under)) / (
+        problem.constraint(over) - problem.constraint(under)
+    )
+    jumps = jnp.isfinite(part) & (jnp.abs(problem.constraint(x) - bound) > 4 * noise * bound)
     between = optax.tree.add_scale(under, part, optax.tree.sub(over, under))
     return optax.tree.where(jumps, between, x), multiplier
 
@@ -223,7 +229,7 @@ def _newton(
 ) -> tuple[Tree, jax.Array]:
     """A step on the conditions of optimality, from which the derivatives follow."""
     x, multiplier = solution
-    mobility, pull = _mobility(curve, problem, x, multiplier), problem.pull(x)
+    sensitivity, normal = _sensitivity(curve, problem, x, multiplier), problem.normal(x)
 
     def moved(
         v: jax.Array, t: jax.Array, a: jax.Array, m: jax.Array, low: jax.Array, high: jax.Array
@@ -232,11 +238,13 @@ def _newton(
         free = v - m * (slope + multiplier * a - t)
         return jnp.where(v <= low, low, jnp.where(v >= high, high, free))
 
-    free = jax.tree.map(moved, x, problem.theta, pull, mobility, *problem.sides)
-    retreat = optax.tree.mul(mobility, pull)
-    excess = problem.use(x) + _tree.dot(pull, optax.tree.sub(free, x)) - problem.budget
-    rise = jnp.where(multiplier > problem.least, _tree.ratio(excess, _tree.dot(pull, retreat)), 0)
-    return optax.tree.add_scale(free, -rise, retreat), multiplier + rise
+    free = jax.tree.map(moved, x, problem.theta, normal, sensitivity, *problem.sides)
+    response = optax.tree.mul(sensitivity, normal)
+    excess = problem.constraint(x) + _tree.dot(normal, optax.tree.sub(free, x)) - problem.bound
+    rise = jnp.where(
+        multiplier > problem.least, _tree.ratio(excess, _tree.dot(normal, response)), 0
+    )
+    return optax.tree.add_scale(free, -rise, response), multiplier + rise
 
 
 def project(curve: Curve, theta: Tree, domain: ConvexSet) -> Tree:
@@ -251,13 +259,13 @@ def project(curve: Curve, theta: Tree, domain: ConvexSet) -> Tree:
     found = _solvers.without_derivatives(lambda: _search(curve, problem, domain))
     x, multiplier = _solvers.implicit(found, functools.partial(_newton, curve, problem))
 
-    # This takes the last rounding out of a budget that is used up.
+    # This takes the last rounding out of an active constraint.
     is_tight = (multiplier > problem.least) | isinstance(domain, Simplex)
-    fit = jnp.where(is_tight, _tree.ratio(problem.budget, problem.use(x)), 1)
+    fit = jnp.where(is_tight, _tree.ratio(problem.bound, problem.constraint(x)), 1)
     fit = jax.lax.stop_gradient(fit ** (1 / (1 + problem.square)))
     on_edge = optax.tree.add_scale(problem.center, fit, optax.tree.sub(x, problem.center))
     # The domain may miss the interval of f, or φ may be too flat to hold a point against θ.
-    is_lost = (jnp.abs(fit - 1) > 0.1) | (_tree.max_norm(x) > _farthest(theta) / 2)
-    is_lost |= _tree.total(jax.tree.map(lambda v: ~jnp.isfinite(curve.value(v)), x)) > 0
+    has_failed = (jnp.abs(fit - 1) > 0.1) | (_tree.max_norm(x) > _farthest(theta) / 2)
+    has_failed |= _tree.total(jax.tree.map(lambda v: ~jnp.isfinite(curve.value(v)), x)) > 0
     x = optax.tree.where(is_tight, on_edge, x)
-    return jax.tree.map(lambda v: jnp.where(is_lost, jnp.nan, v), x)
+    return jax.tree.map(lambda v: jnp.where(has_failed, jnp.nan, v), x)

@@ -54,12 +54,12 @@ class Separable(MirrorMap):
 
         def solve(target: jax.Array) -> jax.Array:
             def halley(dual: jax.Array) -> jax.Array:
-                x, growth = self.inverse(dual)
-                slope = 1 + weight * growth
+                x, derivative = self.inverse(dual)
+                slope = 1 + weight * derivative
                 step = (dual + weight * x - target) / slope
                 return dual - step / (1 - step * (weight * x / slope) / 2)
 
-            # The guess is within 3 of the root, and each step triples the digits.
+            # The guess is within 3 of the root, and each step triples the correct digits.
             dual = self.overestimate(target, weight)
             for _ in range(3 if target.dtype == jnp.float32 else 4):
                 dual = halley(dual)
@@ -76,7 +76,7 @@ class Separable(MirrorMap):
         radius, center = ball.radius_for(theta), ball.center_for(theta)
         tolerance = float(jnp.finfo(radius.dtype).eps) ** 0.5 / 2
 
-        stride = (1 + _tree.norm(theta)) / radius
+        max_increase = (1 + _tree.norm(theta)) / radius
 
         def newton(weight: jax.Array) -> tuple[jax.Array, jax.Array]:
             """A step on radius/‖x − center‖ = 1, which is nearly linear in the weight."""
@@ -84,16 +84,16 @@ class Separable(MirrorMap):
             offset = optax.tree.sub(self.from_dual(dual), center)
             offset = optax.tree.scale(1 / radius, offset)
 
-            def retreat(u: jax.Array, y: jax.Array) -> jax.Array:
-                growth = self.inverse(u)[1]
-                return y * growth / (1 + weight * growth)
+            def response(u: jax.Array, y: jax.Array) -> jax.Array:
+                derivative = self.inverse(u)[1]
+                return y * derivative / (1 + weight * derivative)
 
             square = _tree.dot(offset, offset)
-            slope = _tree.dot(offset, jax.tree.map(retreat, dual, offset))
+            slope = _tree.dot(offset, jax.tree.map(response, dual, offset))
             excess = _tree.root(square) - 1
             # Where every coordinate has underflowed, the slope says nothing.
-            step = jnp.minimum(excess * _tree.ratio(square, slope), weight + stride)
-            step = jnp.where((slope == 0) & (excess > 0), weight + stride, step)
+            step = jnp.minimum(excess * _tree.ratio(square, slope), weight + max_increase)
+            step = jnp.where((slope == 0) & (excess > 0), weight + max_increase, step)
             return jnp.maximum(weight + step, 0), jnp.abs(excess) > tolerance
 
         def overshoot(t: jax.Array, c: jax.Array) -> jax.Array:

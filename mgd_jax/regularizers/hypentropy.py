@@ -79,9 +79,9 @@ class Hypentropy(Separable):
         return x * (self.slope(x) - self.slope(y)) - (x - y) * (x + y) / lengths
 
     def overestimate(self, theta: jax.Array, weight: jax.Array) -> jax.Array:
-        size, pull = jnp.abs(theta), weight * self._beta(theta)
-        steep = jnp.log1p(2 * _tree.ratio(size, pull, jnp.inf))
-        return jnp.sign(theta) * jnp.minimum(size / (1 + pull), steep)
+        size, scaled_weight = jnp.abs(theta), weight * self._beta(theta)
+        steep = jnp.log1p(2 * _tree.ratio(size, scaled_weight, jnp.inf))
+        return jnp.sign(theta) * jnp.minimum(size / (1 + scaled_weight), steep)
 
     def value(self, x: Tree) -> jax.Array:
         x = _tree.widen(x)
@@ -99,8 +99,8 @@ class Hypentropy(Separable):
         if not isinstance(domain, Simplex):
             return self.place(theta, domain, self.locate(theta, domain))
         # In a plain scan, XLA splits our longer kernel over threads, and then JAX's is the quicker.
-        depth = jax.tree.map(jnp.expm1, _drops(theta, _top(theta)))
-        return self._fill(depth, self._level(depth, domain.mass(theta)))
+        gaps = jax.tree.map(jnp.expm1, _drops(theta, _top(theta)))
+        return self._from_threshold(gaps, self._threshold(gaps, domain.mass(theta)))
 
     def locate(self, theta: Tree, domain: ConvexSet, guess: Scalars = None) -> Scalars:
         match domain:
@@ -131,55 +131,55 @@ class Hypentropy(Separable):
         return self.to_primal(theta, domain)
 
     def _locate_on_simplex(self, theta: Tree, mass: jax.Array, guess: Scalars) -> Scalars:
-        """max θ, and the `_level`. `guess` is such a pair for an earlier θ."""
+        """max θ, and the `_threshold`. `guess` is such a pair for an earlier θ."""
         top = _top(theta)
         near = None if guess is None else jnp.expm1(top - guess[0] + jnp.log1p(guess[1]))
-        return top, self._level(jax.tree.map(_special.expm1, _drops(theta, top)), mass, near)
+        return top, self._threshold(jax.tree.map(_special.expm1, _drops(theta, top)), mass, near)
 
     def _place_on_simplex(self, theta: Tree, multipliers: Scalars) -> Tree:
-        top, level = multipliers
-        return self._fill(jax.tree.map(_special.expm1, _drops(theta, top)), level)
+        top, threshold = multipliers
+        return self._from_threshold(jax.tree.map(_special.expm1, _drops(theta, top)), threshold)
 
-    def _level(self, depth: Tree, mass: jax.Array, guess: jax.Array | None = None) -> jax.Array:
-        """The level at which x = max(β·sinh(θ − λ), 0) has Σx = mass.
+    def _threshold(self, gaps: Tree, mass: jax.Array, guess: jax.Array | None = None) -> jax.Array:
+        """The threshold at which x = max(β·sinh(θ − λ), 0) has Σx = mass.
 
-        In terms of depth = expm1(max θ − θ) and level = expm1(max θ − λ), the support
-        is depth ≤ level, and on it Σx = mass is a quadratic in the level. Every sum in
-        that has terms of one sign, so it holds its digits for large β and small.
+        In terms of gap = expm1(max θ − θ) and threshold = expm1(max θ − λ), the support is gap ≤
+        threshold, and on it Σx = mass is a quadratic in the threshold. Every sum in that has terms
+        of one sign, so it keeps its precision for large β and small.
         """
-        budget = mass / self._beta(depth)
-        # There, the top coordinate alone has all the mass: expm1(arcsinh(budget)).
-        deepest = lax.stop_gradient(budget + budget * (budget / (1 + jnp.hypot(1, budget))))
+        total = mass / self._beta(gaps)  # Σ sinh(θ − λ) over the support.
+        # There, the top coordinate alone has all the mass: expm1(arcsinh(mass/β)).
+        upper_bound = lax.stop_gradient(total + total * (total / (1 + jnp.hypot(1, total))))
 
-        def solve_on_support(level: jax.Array) -> jax.Array:
-            near = jax.tree.map(lambda u: jnp.where(u > level, 0, 1 / (1 + u)), depth)
-            far = jax.tree.map(lambda u: jnp.where(u > level, 0, u + u / (1 + u)), depth)
-            # level² + 2·half·level = constant
+        def solve_on_support(threshold: jax.Array) -> jax.Array:
+            near = jax.tree.map(lambda u: jnp.where(u > threshold, 0, 1 / (1 + u)), gaps)
+            far = jax.tree.map(lambda u: jnp.where(u > threshold, 0, u + u / (1 + u)), gaps)
+            # threshold² + 2·half·threshold = constant
             count = _tree.total(near)
-            half, constant = 1 - budget / count, (2 * budget + _tree.total(far)) / count
+            half, constant = 1 - total / count, (2 * total + _tree.total(far)) / count
             wide = jnp.hypot(half, jnp.sqrt(constant)) + jnp.abs(half)
             return jnp.where(half > 0, constant / wide, wide)
 
         if guess is not None:  # From any support, one step lands at or beyond the root.
-            near = jnp.fmin(jnp.maximum(guess, 0), deepest)
-            deepest = jnp.fmin(solve_on_support(near), deepest)
-        return -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -deepest)
+            near = jnp.fmin(jnp.maximum(guess, 0), upper_bound)
+            upper_bound = jnp.fmin(solve_on_support(near), upper_bound)
+        return -_solvers.monotone_newton(lambda low: -solve_on_support(-low), -upper_bound)
 
-    def _fill(self, depth: Tree, level: jax.Array) -> Tree:
-        beta = self._beta(depth)
+    def _from_threshold(self, gaps: Tree, threshold: jax.Array) -> Tree:
+        beta = self._beta(gaps)
 
         def coordinate(u: jax.Array) -> jax.Array:
-            x = beta / 2 * (level - u) * (1 / (1 + u) + 1 / (1 + level))
-            return jnp.where(u > level, 0, x)
+            x = beta / 2 * (threshold - u) * (1 / (1 + u) + 1 / (1 + threshold))
+            return jnp.where(u > threshold, 0, x)
 
-        return jax.tree.map(coordinate, depth)
+        return jax.tree.map(coordinate, gaps)
 
     def rate_scale(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
         beta, size = self._beta(start), _tree.size(start)
         extent, zero = domain.extent(start), jnp.zeros_like(beta)
         if not isinstance(domain, MassBounded):
             # The divergence is largest for a move spread over every coordinate.
-            largest = size * self.scalar_divergence(domain.reach(start) / size**0.5, zero)
+            largest = size * self.scalar_divergence(domain.max_distance(start) / size**0.5, zero)
             return _tree.root(largest / jnp.hypot(extent, beta))
         # One coordinate takes all the mass, and the rest, none above `top`, drop to 0.
         top = _tree.max_norm(start)

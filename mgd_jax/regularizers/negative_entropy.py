@@ -119,7 +119,9 @@ class NegativeEntropy(Separable):
             largest = self.scalar_divergence(extent, least) - least + _tree.total(anchored)
         else:
             size = _tree.size(start)
-            largest = size * self.scalar_divergence(least + domain.reach(start) / size**0.5, least)
+            largest = size * self.scalar_divergence(
+                least + domain.max_distance(start) / size**0.5, least
+            )
         return _tree.root(_tree.ratio(jnp.maximum(largest, 0), extent))
 
 

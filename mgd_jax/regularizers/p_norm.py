@@ -13,7 +13,7 @@ from mgd_jax._core import _checks, _tree
 from mgd_jax._core._fingerprint import retraced
 from mgd_jax._core._tree import Tree, frozen, pytree
 from mgd_jax._numerics import _solvers
-from mgd_jax._numerics._bracketing import Reading, bracketed_newton
+from mgd_jax._numerics._bracketing import Evaluation, bracketed_newton
 from mgd_jax.domains._base import ConvexSet, Domain
 from mgd_jax.domains._box import Unconstrained
 from mgd_jax.domains._custom import Custom, as_convex_set
@@ -42,17 +42,19 @@ def _link(x: Tree, p: jax.Array) -> Tree:
 def _root(
     function: Callable[[jax.Array], jax.Array], start: jax.Array, low: ArrayLike, high: ArrayLike
 ) -> jax.Array:
-    """Of an increasing function whose values are about 1 in size, with its derivatives."""
+    """The differentiable root of an increasing function whose values are about 1 in size."""
 
-    def read(x: jax.Array, _: None = None) -> tuple[Reading, None]:
+    def evaluate(x: jax.Array, _: None = None) -> tuple[Evaluation, None]:
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        return Reading(value, slope, 4 * jnp.finfo(x.dtype).eps), None
+        return Evaluation(value, slope, 4 * jnp.finfo(x.dtype).eps), None
 
     def newton(x: jax.Array) -> jax.Array:
-        reading = read(x)[0]
-        return x - _tree.ratio(reading.value, reading.slope)
+        evaluation = evaluate(x)[0]
+        return x - _tree.ratio(evaluation.value, evaluation.slope)
 
-    found = _solvers.without_derivatives(lambda: bracketed_newton(read, start, low, high, None)[0])
+    found = _solvers.without_derivatives(
+        lambda: bracketed_newton(evaluate, start, low, high, None)[0]
+    )
     return _solvers.implicit(found, newton)
 
 
@@ -141,9 +143,11 @@ class PNorm(MirrorMap):
         scale = jnp.sqrt(jnp.minimum(p - 1, 1) / 2)
         if isinstance(domain, MassBounded):
             return (
-                scale * jnp.maximum(domain.reach(start), domain.mass(start)) * size ** (1 / p - 1)
+                scale
+                * jnp.maximum(domain.max_distance(start), domain.mass(start))
+                * size ** (1 / p - 1)
             )
-        return scale * domain.reach(start) * size ** (1 / p - 1 / 2)
+        return scale * domain.max_distance(start) * size ** (1 / p - 1 / 2)
 
 
 def p_norm(p: ArrayLike) -> PNorm:

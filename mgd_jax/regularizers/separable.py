@@ -87,7 +87,7 @@ class FromFunction(MirrorMap):
         return isinstance(domain, MassBounded)
 
     def rate_scale(self, start: Tree, domain: ConvexSet, floor: jax.Array) -> jax.Array:
-        """ρ is a typical curvature and not the least, which is 0 for f = x⁴."""
+        """√(ρD), where ρ is a typical curvature and not the least, which is 0 for f = x⁴."""
         size, start = _tree.size(start), jax.tree.map(lambda x: self._inside(x, floor), start)
 
         def cost(end: jax.Array | int, x: jax.Array) -> jax.Array:
@@ -99,16 +99,16 @@ class FromFunction(MirrorMap):
 
             return jnp.max(jax.vmap(of_part)(jnp.asarray(0.5 ** np.arange(12), x.dtype)), axis=0)
 
-        def spread(step: jax.Array) -> jax.Array:
-            """√(ρD) for the whole reach, with the ρ of a move by `step` in every coordinate."""
+        def scale_for(step: jax.Array) -> jax.Array:
+            """√(ρD) for the largest distance, with the ρ of a move by `step` in each coordinate."""
             costs = jax.tree.map(lambda x: jnp.maximum(cost(x + step, x), cost(x - step, x)), start)
-            return _tree.ratio(2**0.5 * _tree.total(costs), size * step**2) * reach
+            return _tree.ratio(2**0.5 * _tree.total(costs), size * step**2) * distance
 
         # A steep f is far more curved at the edge than where the points will be.
-        reach = domain.reach(start)
-        most = spread(jnp.minimum(reach / size**0.5, 1))
+        distance = domain.max_distance(start)
+        most = scale_for(jnp.minimum(distance / size**0.5, 1))
         if not isinstance(domain, MassBounded):
-            return jnp.minimum(spread(reach / size**0.5), most)
+            return jnp.minimum(scale_for(distance / size**0.5), most)
 
         # One coordinate takes all the mass, and the rest drop to 0.
         mass = domain.mass(start)
@@ -125,14 +125,14 @@ def _check_convexity(curve: Curve) -> None:
     """Looks at the slopes on a grid, unless the function reads traced values."""
     x = np.unique(PROBES[np.abs(PROBES) <= 1024])
 
-    def look(x: jax.Array) -> tuple[jax.Array, ...]:
+    def evaluate(x: jax.Array) -> tuple[jax.Array, ...]:
         return curve.is_defined(x), curve.slope(x), curve.curvature(x)
 
     with jax.ensure_compile_time_eval():
-        seen = look(jnp.asarray(x))
-    if _checks.is_traced(seen):
+        evaluated = evaluate(jnp.asarray(x))
+    if _checks.is_traced(evaluated):
         return
-    defined, slopes, curvatures = map(np.asarray, seen)
+    defined, slopes, curvatures = map(np.asarray, evaluated)
     if defined.sum() < 2:
         raise ValueError(
             "function or its slope is finite at none of the points tried from -1024 to 1024. Make "

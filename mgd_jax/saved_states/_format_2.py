@@ -10,7 +10,7 @@ from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import MetaState
 from mgd_jax.masters.autotune._leaves import combine
-from mgd_jax.masters.autotune._state import AnchorState, Rates, keep_digits, mean_row
+from mgd_jax.masters.autotune._state import AnchorState, Rates, mean_row, store_high_precision
 from mgd_jax.meta import scaled_hedge
 
 
@@ -64,7 +64,7 @@ def autotune_layout(blank: AnchorState) -> TunerState:
 
 
 def migrate_autotune(old: TunerState, blank: AnchorState) -> AnchorState:
-    """Every leaf keeps its rate and the way that it has travelled."""
+    """Every leaf keeps its rate and its displacement."""
     if old.tuning.rounds.ndim > 1:
         return jax.vmap(migrate_autotune)(old, blank)
     tuning, structure = old.tuning, _tree.structure(old.last_point)
@@ -74,15 +74,15 @@ def migrate_autotune(old: TunerState, blank: AnchorState) -> AnchorState:
         for row, (point, *directions) in enumerate(by_leaf)
     ]
     slopes = jnp.where(tuning.rates == 0, 0, tuning.rates * tuning.mean_slopes)
-    # Format 1 kept no slopes to judge the next one by. After steps that seem to have been tiny,
+    # Format 1 kept no slopes to normalize the next one by. After steps that seem to have been tiny,
     # the rate waits for some rounds, and then starts to move slowly.
-    is_blind = (slopes == 0) & (tuning.rounds[:, None] > 0)
+    lacks_slopes = (slopes == 0) & (tuning.rounds[:, None] > 0)
     rates = Rates(
         weights=tuning.weights,
         alive=tuning.alive,
         rates=tuning.rates,
         divisors=tuning.divisors,
-        usual_steps=is_blind * jnp.full_like(slopes, 1e-8),
+        usual_steps=lacks_slopes * jnp.full_like(slopes, 1e-8),
         usual_slopes=slopes,
         model_slopes=jnp.broadcast_to(slopes.sum(0, keepdims=True), slopes.shape),
         model_norms=jnp.zeros_like(slopes[:, :1]),
@@ -94,5 +94,5 @@ def migrate_autotune(old: TunerState, blank: AnchorState) -> AnchorState:
         directions=old.directions if blank.directions else (),
         optimizer_states=old.optimizer_states,
         tuning=rates,
-        digits=_tree.fresh(keep_digits(blank.digits, old.last_point)),
+        digits=_tree.fresh(store_high_precision(blank.digits, old.last_point)),
     )

@@ -11,17 +11,17 @@ from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax.domains._custom import Custom, as_convex_set
 from mgd_jax.problems import Problem
-from mgd_jax.simulation._objective import Found, Visit, floor_under, visit
+from mgd_jax.simulation._objective import Iterate, Solution, evaluate, lower_bound_from
 
 
 class _Search(NamedTuple):
     point: Tree
-    ahead: Tree
+    extrapolated: Tree
     momentum: jax.Array
     curvature: jax.Array
-    best: Visit
+    best: Iterate
     residual: jax.Array  # The best point's gap, or on an unbounded domain its step's length.
-    floor: jax.Array
+    lower_bound: jax.Array
     improved_at: jax.Array
     steps: jax.Array
 
@@ -52,17 +52,23 @@ def _advance(geometry: _Geometry, search: _Search) -> _Search:
 
     Both tests read gradients only. Near the optimum, float32 losses are all noise.
     """
-    slope = visit(geometry.problem, search.ahead).gradient
-    now = visit(geometry.problem, geometry.descend(search.ahead, slope, search.curvature))
-    step, moved = (optax.tree.sub(now.point, search.ahead), optax.tree.sub(now.point, search.point))
-    bend, square = _tree.dot(optax.tree.sub(now.gradient, slope), step), geometry.inner(step, step)
+    slope = evaluate(geometry.problem, search.extrapolated).gradient
+    now = evaluate(geometry.problem, geometry.descend(search.extrapolated, slope, search.curvature))
+    step, moved = (
+        optax.tree.sub(now.point, search.extrapolated),
+        optax.tree.sub(now.point, search.point),
+    )
+    secant, square = (
+        _tree.dot(optax.tree.sub(now.gradient, slope), step),
+        geometry.inner(step, step),
+    )
     allowed = search.curvature * square
-    accepted = (bend <= allowed) & jnp.isfinite(now.loss)
+    accepted = (secant <= allowed) & jnp.isfinite(now.loss)
 
     carried = jnp.where(geometry.inner(step, moved) < 0, 0, search.momentum)
-    ahead = optax.tree.add_scale(now.point, carried / (carried + 3), moved)
-    retry = optax.tree.where(jnp.isfinite(bend), search.ahead, search.point)
-    factor = jnp.where(accepted, jnp.where(2 * bend < allowed, 0.8, 1), 2)
+    extrapolated = optax.tree.add_scale(now.point, carried / (carried + 3), moved)
+    retry = optax.tree.where(jnp.isfinite(secant), search.extrapolated, search.point)
+    factor = jnp.where(accepted, jnp.where(2 * secant < allowed, 0.8, 1), 2)
 
     residual = jnp.where(now.gap < jnp.inf, now.gap, search.curvature * _tree.root(square))
     margin = search.best.loss - now.loss
@@ -71,23 +77,27 @@ def _advance(geometry: _Geometry, search: _Search) -> _Search:
     active = better | ~accepted & (search.steps < 200)
     return _Search(
         point=optax.tree.where(accepted, now.point, search.point),
-        ahead=optax.tree.where(accepted, ahead, retry),
+        extrapolated=optax.tree.where(accepted, extrapolated, retry),
         momentum=jnp.where(accepted, carried + 1, search.momentum),
-        curvature=search.curvature * factor.astype(bend.dtype),
+        curvature=search.curvature * factor.astype(secant.dtype),
         best=optax.tree.where(better, now, search.best),
         residual=jnp.where(better, residual, search.residual),
-        floor=jnp.where(better, jnp.maximum(search.floor, floor_under(now)), search.floor),
+        lower_bound=jnp.where(
+            better, jnp.maximum(search.lower_bound, lower_bound_from(now)), search.lower_bound
+        ),
         improved_at=jnp.where(active, search.steps, search.improved_at),
         steps=search.steps + 1,
     )
 
 
-def descend(problem: Problem, found: Found, metric: Tree | None, limit: jax.Array) -> Found:
+def descend(
+    problem: Problem, solution: Solution, metric: Tree | None, limit: jax.Array
+) -> Solution:
     """Goes on from the best point for at most `limit` steps, or until it stalls."""
-    geometry, first = _Geometry(problem, metric), found.best
+    geometry, first = _Geometry(problem, metric), solution.best
     # The first step crosses the domain, or has length 1 in an unbounded one.
-    reach = jnp.nan_to_num(geometry.domain.reach(first.point), nan=1, posinf=1)
-    curvature = _tree.ratio(_tree.norm(geometry.direction(first.gradient)), reach)
+    distance = jnp.nan_to_num(geometry.domain.max_distance(first.point), nan=1, posinf=1)
+    curvature = _tree.ratio(_tree.norm(geometry.direction(first.gradient)), distance)
     curvature = jnp.where(curvature > 0, curvature, 1).astype(first.loss.dtype)
 
     def unfinished(search: _Search) -> jax.Array:
@@ -96,22 +106,24 @@ def descend(problem: Problem, found: Found, metric: Tree | None, limit: jax.Arra
 
     point, zero = first.point, jnp.zeros((), jnp.int32)
     start = _Search(
-        point, point, 0 * curvature, curvature, first, first.gap, found.floor, zero, zero
+        point, point, 0 * curvature, curvature, first, first.gap, solution.lower_bound, zero, zero
     )
     last = lax.while_loop(unfinished, lambda search: _advance(geometry, search), start)
-    return found._replace(best=last.best, floor=last.floor)
+    return solution._replace(best=last.best, lower_bound=last.lower_bound)
 
 
-def estimate_shortfall(problem: Problem, best: Visit, metric: Tree) -> jax.Array:
-    """What is left to gain if, in `metric`, curvatures differ by less than the dtype's digits.
+def estimate_suboptimality(problem: Problem, best: Iterate, metric: Tree) -> jax.Array:
+    """What is left to gain if, in `metric`, curvatures differ by less than a factor 1/eps.
 
     The steepest direction is about that of the gradient. At a kink, it shows no curvature.
     """
     geometry = _Geometry(problem, metric)
     direction = geometry.direction(best.gradient)
     direction = optax.tree.scale(_tree.ratio(1, _tree.norm(direction)), direction)
-    _, times = jax.vjp(lambda point: visit(problem, point).gradient, best.point)
-    steepest = _tree.dot(direction, times(direction)[0]) / geometry.inner(direction, direction)
+    _, hessian_product = jax.vjp(lambda point: evaluate(problem, point).gradient, best.point)
+    steepest = _tree.dot(direction, hessian_product(direction)[0]) / geometry.inner(
+        direction, direction
+    )
     flattest = steepest * jnp.finfo(steepest.dtype).eps
     step = optax.tree.sub(geometry.descend(best.point, best.gradient, flattest), best.point)
     gain = -_tree.dot(best.gradient, step) - flattest * geometry.inner(step, step) / 2

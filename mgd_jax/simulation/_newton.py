@@ -1,9 +1,9 @@
 """Newton's method on a problem's total loss, for columns of any scale and nearly collinear ones.
 
-The Hessian of such columns has no digits left in float32. So it is kept as a root R, and measured
-afresh along the columns of R⁻¹, where it is close to the identity. A ridge keeps that basis sound.
-It is lowered only as far as the problem asks, since it also keeps rounding from steering the point
-along directions in which the loss is flat.
+The Hessian of such columns has no precision left in float32. So it is kept as a root R, and
+measured afresh along the columns of R⁻¹, where it is close to the identity. A ridge keeps that
+basis sound. It is lowered only as far as the problem asks, since it also keeps rounding from
+steering the point along directions in which the loss is flat.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,13 @@ from mgd_jax.domains._box import Box
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.domains._quadratic import Quadratic, best_step, column_norms, with_ridge
 from mgd_jax.problems import Problem
-from mgd_jax.simulation._objective import Found, Visit, floor_under, gradient_moments, visit
+from mgd_jax.simulation._objective import (
+    Iterate,
+    Solution,
+    evaluate,
+    gradient_moments,
+    lower_bound_from,
+)
 
 MAX_PARAMETERS = 1_000
 _MAX_STEPS = 100
@@ -27,7 +33,7 @@ _MOST_ELEMENTS = 2**22
 
 
 class _Search(NamedTuple):
-    found: Found
+    solution: Solution
     root: jax.Array
     ridge: jax.Array  # As a share of each column's norm.
     unfinished: jax.Array
@@ -40,11 +46,16 @@ def _inverse(root: jax.Array) -> jax.Array:
 
 def _hessian_root(problem: Problem, search: _Search) -> jax.Array:
     """A matrix F with FᵀF the Hessian at the best point."""
-    x, unravel = ravel_pytree(search.found.best.point)
+    x, unravel = ravel_pytree(search.solution.best.point)
     # Reverse mode twice, since a user's loss may have no forward derivative.
-    _, times = jax.vjp(lambda v: ravel_pytree(visit(problem, unravel(v)).gradient)[0], x)
+    _, hessian_product = jax.vjp(
+        lambda v: ravel_pytree(evaluate(problem, unravel(v)).gradient)[0], x
+    )
     basis, batch = _inverse(search.root), min(_MOST_ELEMENTS // problem.rounds, 64)
-    whitened = lax.map(lambda column: times(column)[0], basis.T, batch_size=max(batch, 1)) @ basis
+    whitened = (
+        lax.map(lambda column: hessian_product(column)[0], basis.T, batch_size=max(batch, 1))
+        @ basis
+    )
     whitened = jnp.nan_to_num(whitened + whitened.T, posinf=0, neginf=0) / 2
     # Only the first basis is of arbitrary scale. In the others, an entry far below 1 is noise.
     scales = jnp.sqrt(jnp.maximum(jnp.diag(whitened), search.steps > 0))
@@ -52,15 +63,17 @@ def _hessian_root(problem: Problem, search: _Search) -> jax.Array:
     return (jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * scales[None]) @ search.root
 
 
-def _line_search(problem: Problem, now: Visit, step: jax.Array, tries: jax.Array) -> Visit:
+def _line_search(problem: Problem, now: Iterate, step: jax.Array, tries: jax.Array) -> Iterate:
     """Halves `step` until it lowers the loss. Where none of the `tries` does, it stays put."""
     x, unravel = ravel_pytree(now.point)
     # Any other projection would spread its rounding over all coordinates, the delicate ones too.
     clip = problem.domain.project if isinstance(problem.domain, Box) else lambda point: point
 
-    def shorten(carry: tuple[Visit, jax.Array, jax.Array]) -> tuple[Visit, jax.Array, jax.Array]:
+    def shorten(
+        carry: tuple[Iterate, jax.Array, jax.Array],
+    ) -> tuple[Iterate, jax.Array, jax.Array]:
         _, length, _ = carry
-        trial = visit(problem, clip(unravel(x + length * step)))
+        trial = evaluate(problem, clip(unravel(x + length * step)))
         # A convex loss that is still falling has fallen, even if rounding hides that.
         falling = ravel_pytree(trial.gradient)[0] @ step <= 0
         lower = jnp.isfinite(trial.loss) & (falling | (trial.loss < now.loss))
@@ -71,7 +84,7 @@ def _line_search(problem: Problem, now: Visit, step: jax.Array, tries: jax.Array
 
 
 def _advance(problem: Problem, search: _Search) -> _Search:
-    found, now = search.found, search.found.best
+    solution, now = search.solution, search.solution.best
     eps = float(jnp.finfo(now.loss.dtype).eps)
     gradient, squares = (ravel_pytree(m)[0] for m in gradient_moments(problem, now.point))
     hessian_root = _hessian_root(problem, search)
@@ -80,39 +93,41 @@ def _advance(problem: Problem, search: _Search) -> _Search:
     scales = jnp.maximum(column_norms(hessian_root), slopes)
     scales = jnp.where(scales > 0, scales, 1)
     model = Quadratic(gradient, with_ridge(hessian_root, search.ridge * scales))
-    step, promised = best_step(as_convex_set(problem.domain), model, now.point)
+    step, predicted = best_step(as_convex_set(problem.domain), model, now.point)
 
-    # What the rounding errors in the gradient would promise by themselves.
+    # What the rounding errors in the gradient would predict as a decrease by themselves.
     noise = 4 * jnp.sum((eps * jnp.sqrt(squares)[:, None] * _inverse(model.root)) ** 2)
-    worthwhile = promised > noise + eps**2 * now.magnitude + found.negligible / 4
+    worthwhile = predicted > noise + eps**2 * now.magnitude + solution.negligible / 4
     best = _line_search(problem, now, step, jnp.where(worthwhile, 30, 0))
     advanced = now.loss - best.loss > eps * now.magnitude
     # Where large weights cancel, a real gain can be lost in the noise of the loss.
-    advanced |= (promised > 1e-4 * now.magnitude) & (best.loss != now.loss) & (search.steps < 30)
+    advanced |= (predicted > 1e-4 * now.magnitude) & (best.loss != now.loss) & (search.steps < 30)
 
-    # The ridge's share of the curvature along the step, by which the promise falls short.
-    held_back = (
+    # The ridge's share of the curvature along the step, by which the prediction falls short.
+    ridge_share = (
         _tree.ratio(_tree.norm(search.ridge * scales * step), _tree.norm(model.root @ step)) ** 2
     )
-    hidden = jnp.maximum(promised - noise, 0) * held_back / jnp.maximum(1 - held_back, 1e-3)
+    hidden = jnp.maximum(predicted - noise, 0) * ridge_share / jnp.maximum(1 - ridge_share, 1e-3)
     least = max(16 * eps, 1e-9)
-    ridge = jnp.where((held_back > 0.25) | ~advanced, search.ridge * eps**0.25, search.ridge)
+    ridge = jnp.where((ridge_share > 0.25) | ~advanced, search.ridge * eps**0.25, search.ridge)
     ridge, final = jnp.maximum(ridge, least), search.ridge <= least
-    floor = jnp.maximum(found.floor, floor_under(best))
-    found = Found(best, floor, jnp.where(final, promised + hidden, jnp.inf), found.first_magnitude)
-    unfinished = (advanced | ~final) & (found.gap > 2 * best.rounding)
+    lower_bound = jnp.maximum(solution.lower_bound, lower_bound_from(best))
+    solution = Solution(
+        best, lower_bound, jnp.where(final, predicted + hidden, jnp.inf), solution.first_magnitude
+    )
+    unfinished = (advanced | ~final) & (solution.gap > 2 * best.rounding)
     root = with_ridge(hessian_root, ridge * scales)
-    return _Search(found, root, ridge, unfinished, search.steps + 1)
+    return _Search(solution, root, ridge, unfinished, search.steps + 1)
 
 
-def polish(problem: Problem, found: Found) -> Found:
+def polish(problem: Problem, solution: Solution) -> Solution:
     """Goes on from the best point, unless that is known to be the minimum."""
-    x = ravel_pytree(found.best.point)[0]
+    x = ravel_pytree(solution.best.point)[0]
     ridge = jnp.asarray(float(jnp.finfo(x.dtype).eps) ** 0.25, x.dtype)
-    needed = ~found.is_within(0) & jnp.isfinite(found.best.loss)
-    first = _Search(found, jnp.eye(x.size, dtype=x.dtype), ridge, needed, jnp.array(0))
+    needed = ~solution.is_within(0) & jnp.isfinite(solution.best.loss)
+    first = _Search(solution, jnp.eye(x.size, dtype=x.dtype), ridge, needed, jnp.array(0))
     return lax.while_loop(
         lambda search: search.unfinished & (search.steps < _MAX_STEPS),
         lambda search: _advance(problem, search),
         first,
-    ).found
+    ).solution

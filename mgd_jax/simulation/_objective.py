@@ -15,13 +15,13 @@ from mgd_jax.problems import Problem
 _MOST_ELEMENTS = 2**22
 
 
-class Visit(NamedTuple):
+class Iterate(NamedTuple):
     """A point, and what is known there.
 
     Attributes:
-        point: It lies in the domain.
+        point: A point of the domain.
         loss: The total loss.
-        gradient: Its gradient.
+        gradient: The gradient of the total loss.
         gap: The Frank–Wolfe gap, which is infinite on an unbounded domain.
         magnitude: The sum of the losses' absolute values.
         rounding: About how far rounding may have moved `loss`.
@@ -35,18 +35,18 @@ class Visit(NamedTuple):
     rounding: jax.Array
 
 
-class Found(NamedTuple):
+class Solution(NamedTuple):
     """What the searches hand on to each other.
 
     Attributes:
         best: The best point so far.
-        floor: No point of the domain has a lower loss.
+        lower_bound: No point of the domain has a lower loss.
         estimate: How much lower the least loss may be, to judge by the curvature.
-        first_magnitude: That of the start.
+        first_magnitude: The sum of the losses' absolute values at the start.
     """
 
-    best: Visit
-    floor: jax.Array
+    best: Iterate
+    lower_bound: jax.Array
     estimate: jax.Array
     first_magnitude: jax.Array
 
@@ -61,22 +61,24 @@ class Found(NamedTuple):
     @property
     def gap(self) -> jax.Array:
         """A bound on how much lower the least loss is."""
-        return jnp.maximum(self.best.loss - self.floor, self.best.rounding)
+        return jnp.maximum(self.best.loss - self.lower_bound, self.best.rounding)
 
     @property
-    def shortfall(self) -> jax.Array:
-        """How much lower it may well be. The gap can be far too cautious."""
+    def suboptimality(self) -> jax.Array:
+        """An estimate of how much lower the least loss is. The gap can be far too cautious."""
         return jnp.fmin(self.gap, self.estimate)
 
     def is_within(self, share: float) -> jax.Array:
-        """Whether the shortfall is down to rounding, or to this share of the loss."""
+        """Whether the suboptimality is down to rounding, or to this share of the loss."""
         best = self.best
-        return self.shortfall <= 3 * best.rounding + share * best.magnitude + self.negligible
+        return self.suboptimality <= 3 * best.rounding + share * best.magnitude + self.negligible
 
 
-def floor_under(visit: Visit) -> jax.Array:
+def lower_bound_from(iterate: Iterate) -> jax.Array:
     """The lower bound on the least loss that convexity gives."""
-    return jnp.nan_to_num(visit.loss - visit.gap - visit.rounding, nan=-jnp.inf, neginf=-jnp.inf)
+    return jnp.nan_to_num(
+        iterate.loss - iterate.gap - iterate.rounding, nan=-jnp.inf, neginf=-jnp.inf
+    )
 
 
 def losses_at(problem: Problem, params: Tree) -> jax.Array:
@@ -84,7 +86,7 @@ def losses_at(problem: Problem, params: Tree) -> jax.Array:
     return _tree.widen(jax.vmap(problem.loss, (None, 0))(params, problem.data))
 
 
-def visit(problem: Problem, point: Tree) -> Visit:
+def evaluate(problem: Problem, point: Tree) -> Iterate:
     """Evaluates the total loss."""
 
     def total(x: Tree) -> tuple[jax.Array, jax.Array]:
@@ -96,13 +98,13 @@ def visit(problem: Problem, point: Tree) -> Visit:
     gap = _tree.dot(gradient, optax.tree.sub(point, vertex))
     sensitivity = _tree.l1_norm(optax.tree.mul(gradient, point))
     rounding = 4 * jnp.finfo(loss.dtype).eps * (magnitude + sensitivity)
-    return Visit(point, loss, gradient, jnp.where(gap == gap, gap, jnp.inf), magnitude, rounding)
+    return Iterate(point, loss, gradient, jnp.where(gap == gap, gap, jnp.inf), magnitude, rounding)
 
 
 def sum_over_rounds(function: Callable[[Tree], Tree], problem: Problem, width: int) -> Tree:
     """Σ function(example), where each term has about `width` elements, in bounded memory.
 
-    XLA adds the terms as a tree, which loses fewer digits than a matrix product does.
+    XLA adds the terms as a tree, which loses less precision than a matrix product does.
     """
     chunks, rest = divmod(problem.rounds, size := max(_MOST_ELEMENTS // width, 32))
 

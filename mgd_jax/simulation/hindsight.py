@@ -17,7 +17,13 @@ from mgd_jax._numerics._precision import precise
 from mgd_jax.domains._custom import as_convex_set
 from mgd_jax.problems import Problem
 from mgd_jax.simulation import _fista, _newton
-from mgd_jax.simulation._objective import Found, floor_under, gradient_moments, losses_at, visit
+from mgd_jax.simulation._objective import (
+    Solution,
+    evaluate,
+    gradient_moments,
+    losses_at,
+    lower_bound_from,
+)
 from mgd_jax.simulation._warning import warner
 from mgd_jax.simulation.simulate import check_problem
 
@@ -42,7 +48,7 @@ class Hindsight(NamedTuple):
 
     Attributes:
         params: The best point found.
-        loss: Its total loss.
+        loss: The total loss at that point.
         gap: For a convex loss, a bound on how far `loss` is from the true minimum. It
             is infinite on an unbounded domain, where no gradient can certify that.
     """
@@ -64,7 +70,7 @@ class Comparator(NamedTuple):
     severity: jax.Array
 
 
-def _search(function: Callable[..., Found]) -> Callable[..., Found]:
+def _search(function: Callable[..., Solution]) -> Callable[..., Solution]:
     return Compiled(precise(functools.partial(_solvers.without_derivatives, function)))
 
 
@@ -73,29 +79,31 @@ def _suits_newton(problem: Problem) -> bool:
 
 
 @_search
-def _descend(problem: Problem) -> Found:
-    first = visit(problem, as_convex_set(problem.domain).project(_tree.widen(problem.start)))
+def _descend(problem: Problem) -> Solution:
+    first = evaluate(problem, as_convex_set(problem.domain).project(_tree.widen(problem.start)))
     magnitude = jnp.nan_to_num(first.magnitude, posinf=0)
-    found = Found(first, floor_under(first), jnp.full_like(first.loss, jnp.inf), magnitude)
+    solution = Solution(
+        first, lower_bound_from(first), jnp.full_like(first.loss, jnp.inf), magnitude
+    )
     limit = _STEPS_BEFORE_NEWTON if _suits_newton(problem) else _STEPS_BEFORE_RESCALING
-    return _fista.descend(problem, found, None, jnp.array(limit))
+    return _fista.descend(problem, solution, None, jnp.array(limit))
 
 
 @_search
-def _descend_rescaled(problem: Problem, found: Found) -> Found:
+def _descend_rescaled(problem: Problem, solution: Solution) -> Solution:
     """For kinks, and too many parameters for Newton's method. Σg² gives each one's scale."""
-    squares = gradient_moments(problem, found.best.point)[1]
-    usual = _tree.total(squares) / _tree.size(squares)
-    metric = jax.tree.map(lambda square: jnp.where(square > 0, square, usual), squares)
-    limit = jnp.where(found.is_within(_CLOSE_ENOUGH), 0, _MAX_STEPS)
-    found = _fista.descend(problem, found, metric, limit)
+    squares = gradient_moments(problem, solution.best.point)[1]
+    mean_square = _tree.total(squares) / _tree.size(squares)
+    metric = jax.tree.map(lambda square: jnp.where(square > 0, square, mean_square), squares)
+    limit = jnp.where(solution.is_within(_CLOSE_ENOUGH), 0, _MAX_STEPS)
+    solution = _fista.descend(problem, solution, metric, limit)
     if _suits_newton(problem):
-        return found
-    return found._replace(estimate=_fista.estimate_shortfall(problem, found.best, metric))
+        return solution
+    return solution._replace(estimate=_fista.estimate_suboptimality(problem, solution.best, metric))
 
 
 _polish = _search(_newton.polish)
-_is_within = jax.jit(Found.is_within)
+_is_within = jax.jit(Solution.is_within)
 
 
 def _jitter(point: Tree) -> Tree:
@@ -110,14 +118,14 @@ def _jitter(point: Tree) -> Tree:
 
 @Compiled
 @precise
-def _conclude(problem: Problem, found: Found) -> Comparator:
-    best, domain = found.best, as_convex_set(problem.domain)
+def _conclude(problem: Problem, solution: Solution) -> Comparator:
+    best, domain = solution.best, as_convex_set(problem.domain)
 
     def follow_boundary(point: Tree) -> Tree:
         """The optimum moves with the boundary. No other move changes its loss at first order."""
-        gradient = lax.stop_gradient(visit(problem, point).gradient)
-        reach = jnp.nan_to_num(domain.reach(point), nan=1, posinf=1)
-        length = jnp.sqrt(jnp.finfo(best.loss.dtype).eps) * reach
+        gradient = lax.stop_gradient(evaluate(problem, point).gradient)
+        distance = jnp.nan_to_num(domain.max_distance(point), nan=1, posinf=1)
+        length = jnp.sqrt(jnp.finfo(best.loss.dtype).eps) * distance
         scale = lax.stop_gradient(_tree.ratio(length, _tree.norm(gradient)))
         return domain.project(optax.tree.add_scale(point, -scale, gradient))
 
@@ -132,31 +140,31 @@ def _conclude(problem: Problem, found: Found) -> Comparator:
     # Large weights that cancel make every loss noisy, which no gradient of the total shows.
     changes = lax.stop_gradient(losses_at(problem, _jitter(best.point)) - losses)
     noise = jnp.nan_to_num(_tree.norm(changes) / 8, posinf=0)
-    error = jnp.nan_to_num(found.shortfall + noise, nan=jnp.inf, posinf=jnp.inf)
+    error = jnp.nan_to_num(solution.suboptimality + noise, nan=jnp.inf, posinf=jnp.inf)
     # An exact fit leaves only that noise, and next to nothing of the first loss.
     left = jnp.minimum(
-        4 * _tree.l1_norm(changes), jnp.finfo(noise.dtype).eps * found.first_magnitude
+        4 * _tree.l1_norm(changes), jnp.finfo(noise.dtype).eps * solution.first_magnitude
     )
     is_zero = best.magnitude <= left
-    allowed = _TOLERANCE * best.magnitude + found.negligible
+    allowed = _TOLERANCE * best.magnitude + solution.negligible
     severity = jnp.where(is_zero | (error <= allowed), 0, 2)
-    hindsight = Hindsight(params, jnp.sum(losses), found.gap + 2 * noise)
+    hindsight = Hindsight(params, jnp.sum(losses), solution.gap + 2 * noise)
     return Comparator(hindsight, losses, error, severity)
 
 
 def find_comparator(problem: Problem) -> Comparator:
     """Runs the searches in turn. Outside `jit`, it compiles only those that are needed."""
     check_problem(problem)
-    found = _descend(problem)
+    solution = _descend(problem)
 
     def may_exceed(share: float) -> bool:
-        return _checks.is_traced(found) or not _is_within(found, share)
+        return _checks.is_traced(solution) or not _is_within(solution, share)
 
     if _suits_newton(problem) and may_exceed(0):
-        found = _polish(problem, found)
+        solution = _polish(problem, solution)
     if may_exceed(_CLOSE_ENOUGH):
-        found = _descend_rescaled(problem, found)
-    return _conclude(problem, found)
+        solution = _descend_rescaled(problem, solution)
+    return _conclude(problem, solution)
 
 
 def best_in_hindsight(problem: Problem) -> Hindsight:
@@ -175,6 +183,6 @@ def best_in_hindsight(problem: Problem) -> Hindsight:
         >>> print(best.params, best.loss.round(3), best.gap < 1e-3)
         [0.6 0.8] 16.0 True
     """
-    found = find_comparator(problem)
-    _warn(found.severity, found.best.loss, found.error)
-    return found.best
+    comparator = find_comparator(problem)
+    _warn(comparator.severity, comparator.best.loss, comparator.error)
+    return comparator.best

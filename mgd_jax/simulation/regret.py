@@ -15,11 +15,11 @@ from mgd_jax.simulation._warning import warner
 from mgd_jax.simulation.hindsight import REMEDY, find_comparator
 from mgd_jax.simulation.simulate import Trace, check_problem
 
-_DOUBT = (
+_WARNING = (
     " regret of {0:.6g} may be too low by as much as {1:.3g}, since best_in_hindsight could not "
     "make sure of the best point. " + REMEDY
 )
-_warn, _warn_of_window = warner("The final" + _DOUBT), warner("A window's" + _DOUBT)
+_warn, _warn_of_window = warner("The final" + _WARNING), warner("A window's" + _WARNING)
 
 
 def _losses(trace: Trace, problem: Problem) -> jax.Array:
@@ -38,7 +38,7 @@ def regret(trace: Trace, problem: Problem) -> jax.Array:
     """The cumulative regret after each round, against `best_in_hindsight`.
 
     That one point is the best for the whole run, so early entries can be negative. It warns,
-    also under `jit` and `sweep`, if that point's loss is in doubt by over 1% of the last entry.
+    also under `jit` and `sweep`, if that point's loss is uncertain by over 1% of the last entry.
 
     Args:
         trace: What `simulate` returned. It may have leading axes from `vmap` or `sweep`,
@@ -51,7 +51,7 @@ def regret(trace: Trace, problem: Problem) -> jax.Array:
         [1.   1.25]
     """
     losses, comparator = _losses(trace, problem), find_comparator(problem)
-    regrets, severity, least = _judge(losses, comparator.losses, comparator.error)
+    regrets, severity, least = _regrets_and_severity(losses, comparator.losses, comparator.error)
     _warn(severity, least, comparator.error)
     return regrets
 
@@ -86,7 +86,7 @@ def interval_regret(trace: Trace, problem: Problem, length: int) -> jax.Array:
     """The regret on each window of `length` rounds, against that window's own best point.
 
     The windows lie end to end from the first round, and rounds after the last whole one are left
-    out. It warns as `regret` does, if any entry is in doubt by over 1% of the largest.
+    out. It warns as `regret` does, if any entry is uncertain by over 1% of the largest.
 
     Args:
         trace: As for `regret`.
@@ -133,15 +133,17 @@ def _excess(losses: jax.Array, reference: jax.Array) -> jax.Array:
 
 
 def _severity(regrets: jax.Array, sizes: jax.Array, error: jax.Array) -> jax.Array:
-    """`error` as a multiple of what each regret can bear, given the total size of its losses."""
+    """`error` as a multiple of each regret's tolerance, given the total size of its losses."""
     # A regret that is lost in the rounding of the losses themselves is plainly about 0.
-    bearable = jnp.abs(regrets) / 100 + 100 * jnp.finfo(regrets.dtype).eps * sizes
-    return jnp.nan_to_num(_tree.ratio(error, bearable, 2 * (error > 0)))
+    tolerance = jnp.abs(regrets) / 100 + 100 * jnp.finfo(regrets.dtype).eps * sizes
+    return jnp.nan_to_num(_tree.ratio(error, tolerance, 2 * (error > 0)))
 
 
 @jax.jit
-def _judge(losses: jax.Array, reference: jax.Array, error: jax.Array) -> tuple[jax.Array, ...]:
-    """The regrets, `error` as a multiple of what they can bear, and the one that bears least."""
+def _regrets_and_severity(
+    losses: jax.Array, reference: jax.Array, error: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The regrets, the largest `_severity` of a final regret, and that final regret."""
     regrets = _excess(losses, reference)
     finals, sizes = regrets[..., -1].ravel(), jnp.sum(jnp.abs(losses), axis=-1).ravel()
     severities = _severity(finals, sizes, error)

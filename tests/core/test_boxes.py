@@ -36,7 +36,7 @@ def test_a_projection_meets_the_conditions_of_optimality(name):
         points = np.asarray(project(thetas, box))
         assert all_inside(box, points)
         pushes = np.asarray(thetas - jax.vmap(phi.to_dual)(points))
-        # A coordinate that rounds to 0 has lost the digits of its dual.
+        # A coordinate that rounds to 0 has lost the precision of its dual.
         can_rise, can_fall = points < box.upper, points > box.lower
         is_seen = np.abs(points) > 1e-30
         assert pushes[can_rise & is_seen].max() < 1e-3

@@ -97,7 +97,7 @@ def test_bfloat16_inside_wrappers(case):
     chex.assert_trees_all_equal_shapes_and_dtypes(updates, point)
     chex.assert_trees_all_equal_shapes_and_dtypes(after, state)
     inner = state.inner_opt_state.inner_state
-    if hasattr(inner, "digits"):  # Only half precision pays for them.
+    if hasattr(inner, "digits"):  # Only half precision keeps high-precision params.
         inner = inner._replace(digits=case.state.digits)
     chex.assert_trees_all_equal_shapes_and_dtypes(inner, case.state)
 
@@ -204,7 +204,7 @@ class Listener:
         return updates, state
 
 
-def heard_through(optimizer):
+def arguments_received_through(optimizer):
     """Some of the names are those of our own functions' arguments."""
     given = {"value": 1.0, "value_fn": optax.tree.sum, "point": "p", "gradient": "g"}
     jax.eval_shape(lambda p: optimizer.update(p, optimizer.init(p), p, **given), params())
@@ -213,7 +213,7 @@ def heard_through(optimizer):
 
 def test_extra_arguments_are_taken(case):
     assert isinstance(case.optimizer, optax.GradientTransformationExtraArgs)
-    heard_through(case.optimizer)
+    arguments_received_through(case.optimizer)
 
 
 @pytest.mark.parametrize("outer", WRAPPERS)
@@ -222,7 +222,9 @@ def test_extra_arguments_reach_the_expert_through_any_two_wrappers(outer):
         if inner == "zeroth_order, one point" or (outer, inner) == ("autotune", "projected"):
             continue  # These are refused.
         listener = Listener()
-        names = heard_through(around(outer, around(inner, listener) if inner else listener))
+        names = arguments_received_through(
+            around(outer, around(inner, listener) if inner else listener)
+        )
         assert [set(seen) for seen in listener.seen] == [names], inner
         assert listener.seen[0]["point"] == "p"
 

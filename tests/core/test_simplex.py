@@ -1,4 +1,4 @@
-"""On the simplex, a gradient's part along (1, …, 1) tells nothing, and no default heeds it."""
+"""On the simplex, a gradient's part along (1, …, 1) tells nothing, and no default reads it."""
 
 import pickle
 
@@ -17,7 +17,7 @@ SIMPLEX, ENTROPY = domains.simplex(), regularizers.negative_entropy()
 GRADIENTS = np.round(64 * (normal(0, 30, 5) + 0.3 * normal(1, 1, 5))) / 64
 SHIFTS = np.round(3000 * normal(2, 30, 1))
 GRID = [experts.regularizer_grid(SIMPLEX, [0.1, 1.0]), experts.lazy_adagrad(SIMPLEX)]
-OWN = experts.closed_form(lambda start, past: SIMPLEX.project(-0.1 * past.gradient_sum))
+OWN = experts.closed_form(lambda start, history: SIMPLEX.project(-0.1 * history.gradient_sum))
 DEFAULTS = {
     "ogd": experts.ogd(SIMPLEX),
     "agile_omd": experts.agile_omd(ENTROPY, SIMPLEX),
@@ -58,7 +58,7 @@ def test_an_offset_in_the_data_changes_no_point(float64):
 
 @pytest.mark.parametrize("master", [mgd_jax.mgd, lambda *args, **kw: mgd_jax.fmgd(*args, 0, **kw)])
 def test_an_own_closed_form_beside_them_still_sees_the_gradients_as_they_came(master):
-    raw = experts.closed_form(lambda start, past: past.gradient_sum)
+    raw = experts.closed_form(lambda start, history: history.gradient_sum)
     start, shifted = jnp.full(5, 0.2), GRADIENTS + SHIFTS
     pair = [raw, DEFAULTS["lazy_omd"]]
     assert_close(play(master(pair, prior=[1, 0]), start, shifted)[0], shifted.cumsum(axis=0), 0.01)

@@ -108,7 +108,7 @@ def test_sizes_match_sampled_points(name):
     distances = np.linalg.norm(points[:, None] - points[None], axis=-1)
     x = jnp.asarray(points[0])
     assert_close(domain.diameter(x), distances.max(), 0.01)
-    assert_close(domain.reach(x), distances[0].max(), 0.01)
+    assert_close(domain.max_distance(x), distances[0].max(), 0.01)
     assert_close(domain.extent(x), np.abs(points).max(), 0.01)
 
 

@@ -96,8 +96,13 @@ def test_default_rate_is_the_root_of_rho_d_over_the_gradients(beta, name, start,
 def test_adagrad_projects_in_its_own_norm(name):
     lazy, agile = [], [START]
     for count, gradient in enumerate(GRADIENTS, 1):
-        past, root = (GRADIENTS[:count].sum(axis=0), np.linalg.norm(GRADIENTS[:count], axis=0))
-        lazy.append(reference.quadratic_minimum(START - 0.7 * past / root, np.diag(root), name))
+        gradient_sum, root = (
+            GRADIENTS[:count].sum(axis=0),
+            np.linalg.norm(GRADIENTS[:count], axis=0),
+        )
+        lazy.append(
+            reference.quadratic_minimum(START - 0.7 * gradient_sum / root, np.diag(root), name)
+        )
         agile.append(
             reference.quadratic_minimum(agile[-1] - 0.7 * gradient / root, np.diag(root), name)
         )

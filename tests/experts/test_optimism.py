@@ -45,7 +45,7 @@ def test_a_hint_reaches_the_expert_through_a_master():
         entropy.update(point, entropy.init(point), point, hint=jnp.zeros(3))
 
 
-def test_flawless_hints_cost_nothing():
+def test_exact_hints_cost_nothing():
     expert, slope = experts.optimistic_omd(QUADRATIC, DISC), jnp.array([0.6, 0.8])
     point = step(expert, 0 * slope, 0 * slope, expert.init(0 * slope), hint=slope)[0]
     assert_close(point, -slope)

@@ -66,38 +66,40 @@ def by_the_manual(base, start, gradient_at, rounds, edit):
     def average(old, new, share):
         return np.where(old == 0, new, old + share * (new - old))
 
-    def tamed(old, new, most):
+    def clipped(old, new, most):
         return np.where(old == 0, new, np.minimum(new, most * old))
 
     points, anchors, state, path = start, start, base.init(start), []
-    rates, usual_steps, squares, usual_norm = np.full(len(start), 0.003), 0.0, 0.0, 0.0
+    rates, mean_steps, squares, usual_norm = np.full(len(start), 0.003), 0.0, 0.0, 0.0
     for t in range(1, rounds + 1):
         gradients = gradient_at(points, t)
         updates, state = base.update(gradients, state, points)
         trail = 1 if t == 1 else 0.05 / (t - 1)
         anchors = [a + trail * (x - a) for x, a in zip(points, anchors, strict=True)]
-        ways = [x - a for x, a in zip(points, anchors, strict=True)]
-        leaves = zip(gradients, ways, rates, updates, strict=True)
-        slopes = np.array([(t > 1) * np.vdot(g, way + eta * u / 1000) for g, way, eta, u in leaves])
+        displacements = [x - a for x, a in zip(points, anchors, strict=True)]
+        leaves = zip(gradients, displacements, rates, updates, strict=True)
+        slopes = np.array([(t > 1) * np.vdot(g, d + eta * u / 1000) for g, d, eta, u in leaves])
         slopes = np.append(slopes, slopes.sum())
         steps, sizes = np.array(list(map(rms, updates))), np.array(list(map(rms, points)))
         norm = np.linalg.norm(np.concatenate(points))
-        squares = average(squares, tamed(squares, slopes**2, 100**2), 1 / min(t, 100))
+        squares = average(squares, clipped(squares, slopes**2, 100**2), 1 / min(t, 100))
         usual_norm = average(usual_norm, norm, 1 / min(t, 100))
-        usual_steps = average(usual_steps, tamed(usual_steps, steps, 100), 1 / t)
+        mean_steps = average(mean_steps, clipped(mean_steps, steps, 100), 1 / t)
 
         scaled = slopes / np.sqrt(squares + 1e-300)
         z = np.clip(0.4 * scaled[:-1] + 0.6 * scaled[-1], -10, 10)
-        q = np.minimum(steps / usual_steps, usual_steps / steps)
+        q = np.minimum(steps / mean_steps, mean_steps / steps)
         limits = 0.0003 + sizes * (0.003 + 2 / t + max(1 - usual_norm / norm, 0) / 4)
-        rates = np.where(z > 0, np.minimum(rates, limits / np.minimum(steps, usual_steps)), rates)
-        ceilings = np.maximum(rates, limits / np.maximum(steps, usual_steps))
+        rates = np.where(z > 0, np.minimum(rates, limits / np.minimum(steps, mean_steps)), rates)
+        ceilings = np.maximum(rates, limits / np.maximum(steps, mean_steps))
         new_rates = np.minimum(rates * np.exp(-0.3 * q * z / np.sqrt(t + 5)), ceilings)
-        stretches = np.clip(new_rates / rates - 1, -0.008 - 2 / t, 0.008 + 2 / t)
+        relative_changes = np.clip(new_rates / rates - 1, -0.008 - 2 / t, 0.008 + 2 / t)
         rates = new_rates
-        moves = zip(stretches, ways, np.minimum(rates, limits / steps), updates, strict=True)
+        moves = zip(
+            relative_changes, displacements, np.minimum(rates, limits / steps), updates, strict=True
+        )
         points = [
-            edit(x + c * way + eta * u) for x, (c, way, eta, u) in zip(points, moves, strict=True)
+            edit(x + c * d + eta * u) for x, (c, d, eta, u) in zip(points, moves, strict=True)
         ]
         path.append(np.concatenate(points))
     return np.array(path)

@@ -56,7 +56,7 @@ def test_with_noise_it_follows_an_optimum_that_jumps():
 
 
 def test_an_exact_loss_keeps_a_small_radius():
-    """A wide one would miss the least value of a lopsided loss."""
+    """A wide one would miss the least value of an asymmetric loss."""
     path = run(
         zeroth_order(experts.ogd(BOX), 0), lambda x, *_: jnp.sum(jnp.exp(2 * x) - 2 * x), 3000
     )
@@ -64,7 +64,7 @@ def test_an_exact_loss_keeps_a_small_radius():
 
 
 @pytest.mark.parametrize("points", [1, 2])
-def test_a_failed_or_wild_value_is_skipped(points):
+def test_a_failed_value_or_an_outlier_is_skipped(points):
     @jax.jit
     def end(bad, first, every):
         def loss(x, _, round_, call):
@@ -125,7 +125,7 @@ def test_at_a_given_radius_a_failed_value_is_skipped_too():
     assert_close(path[-1], np.ones(3), 1e-3)
 
 
-def test_a_rare_steep_round_is_believed():
+def test_a_rare_steep_round_is_not_an_outlier():
     def loss(x, _, round_, call):
         return jnp.where(round_ % 100 == 50, 99 * bowl(x), bowl(-x))
 
@@ -135,9 +135,9 @@ def test_a_rare_steep_round_is_believed():
 
 @pytest.mark.parametrize("points", [1, 2])
 def test_a_float64_loss_far_from_0_gives_the_same_path(points):
-    def end(level):
+    def end(offset):
         def loss(x):
-            return np.sum((np.asarray(x, float) - 1) ** 2) + level
+            return np.sum((np.asarray(x, float) - 1) ** 2) + offset
 
         optimizer, point = zeroth_order(experts.ogd(BOX), 0, points=points), jnp.zeros(3)
         state = optimizer.init(point)

@@ -75,7 +75,7 @@ def test_autotune_inside_a_projection_does_not_run_away(base, domain):
 @pytest.mark.parametrize(
     "after", [optax.scale(0.9), optax.scale(0.2), optax.add_decayed_weights(-1e-4)]
 )
-def test_autotune_learns_under_an_edit_that_lies_along_its_way(after, target):
+def test_autotune_learns_under_an_edit_that_lies_along_its_displacement(after, target):
     start = jnp.zeros(np.shape(target))
     problem = problems.Problem(
         lambda x, _: jnp.mean((x - target) ** 2), np.zeros(500), start, domains.unconstrained()

@@ -1,4 +1,4 @@
-"""FMGD's default stays with an arm, and judges the others by looking at them."""
+"""FMGD's default stays with an arm, and observes the others without playing them."""
 
 import functools
 
@@ -10,7 +10,7 @@ from helpers import assert_close, normal
 
 import mgd_jax
 from mgd_jax import domains, experts, family, fmgd, meta, problems, regularizers
-from mgd_jax.masters.fmgd._staying import staying
+from mgd_jax.masters.fmgd._staying import maximal_coupling
 
 PLACES = family(
     lambda place: experts.closed_form(lambda start, _: 0 * start + place), place=[3.0, 2, 1, 0, 4]
@@ -23,9 +23,9 @@ def arms(master, gradients):
 
 
 @pytest.mark.parametrize("refresh", [0.0, 0.3])
-def test_staying_keeps_the_law_of_the_arm(refresh):
+def test_staying_keeps_the_distribution_of_the_arm(refresh):
     old, new = np.random.default_rng(0).dirichlet(np.ones(5), 2).astype(np.float32)
-    moves = np.array([staying(arm, old, new, refresh) for arm in range(5)])
+    moves = np.array([maximal_coupling(arm, old, new, refresh) for arm in range(5)])
     assert_close(old @ moves, new)
     least = np.abs(new - old).sum() / 2  # No coupling changes the arm less often.
     assert_close(1 - old @ np.diag(moves), (1 - refresh) * least + refresh * (1 - old @ new))
@@ -61,7 +61,7 @@ def test_a_traced_count_gives_the_same_rule():
     assert_close(jax.vmap(final_weights)(jnp.array([1, 3])), [final_weights(1), final_weights(3)])
 
 
-def test_looking_closes_most_of_the_gap_where_switching_is_dear():
+def test_observing_closes_most_of_the_gap_where_switching_is_costly():
     """Large targets and little noise, as in the LIBSVM regressions."""
     features = np.c_[np.ones(1500), normal(0, 1500, 6) + 1]
     problem = problems.regression(

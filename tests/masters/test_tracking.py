@@ -63,13 +63,13 @@ def ratios(optimizer, stages):
     [cbce(experts.ogd(DISC)), saol(experts.ogd(DISC)), ader(DISC, 20_000)],
     ids=lambda optimizer: optimizer.traits.label,
 )
-def test_a_calm_stream_costs_little_and_jumps_pay(optimizer):
+def test_a_stationary_stream_costs_little_and_jumps_pay(optimizer):
     assert ratios(optimizer, 1).max() < 1.05
     assert ratios(optimizer, [15_000] + [500] * 10).max() < 0.8
 
 
 @pytest.mark.parametrize("radius", [10.0, 100.0])
-def test_a_calm_stream_costs_cbce_little_in_a_domain_that_is_far_too_large(radius):
+def test_a_stationary_stream_costs_cbce_little_in_a_domain_that_is_far_too_large(radius):
     @jax.jit
     def ratio(seed):
         ball = domains.l2_ball(radius)
@@ -174,16 +174,16 @@ def test_interval_regret_is_against_each_windows_least_squares():
 
 
 @pytest.mark.parametrize("make", [mgd_jax.ader, mgd_jax.sword])
-def test_one_wild_gradient_does_not_stop_the_tracking(make):
+def test_one_outlier_does_not_stop_the_tracking(make):
     ball = domains.l2_ball()
     problem, master = problems.drifting_regression(0, ball, 2000, 5, stages=10), make(ball, 2000)
 
     def weighted(point, example):
         return example[1] * problem.loss(point, example[0])
 
-    def late_loss(wild_round):
-        data = problem.data, np.where(np.arange(2000) == wild_round, 1e8, 1).astype(np.float32)
-        wild = problems.Problem(weighted, data, problem.start, ball)
-        return mgd_jax.simulate(master, wild).losses[1000:].sum()
+    def late_loss(outlier_round):
+        data = problem.data, np.where(np.arange(2000) == outlier_round, 1e8, 1).astype(np.float32)
+        with_outlier = problems.Problem(weighted, data, problem.start, ball)
+        return mgd_jax.simulate(master, with_outlier).losses[1000:].sum()
 
     assert max(map(late_loss, [0, 1, 300])) < 1.1 * late_loss(-1)

@@ -21,7 +21,7 @@ def loss(params, images, labels):
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
 
-def train(optimizer, after=None, edit=None, frozen_until=0, wild_batch=-1, seed=0):
+def train(optimizer, after=None, edit=None, frozen_until=0, outlier_batch=-1, seed=0):
     """Each step's loss, for a 64-32-10 network."""
     optimizer = optax.chain(optimizer, after or optax.identity())
     keys, draw = jax.random.split(jax.random.key(seed), 3), jax.nn.initializers.lecun_normal()
@@ -33,8 +33,8 @@ def train(optimizer, after=None, edit=None, frozen_until=0, wild_batch=-1, seed=
     def step(carry, round_):
         (params, state), (index, rows) = carry, round_
         images, labels = jnp.asarray(IMAGES / 16)[rows], jnp.asarray(LABELS)[rows]
-        wild = index == wild_batch
-        images, labels = images * jnp.where(wild, 100, 1), (labels + wild) % 10
+        is_outlier = index == outlier_batch
+        images, labels = images * jnp.where(is_outlier, 100, 1), (labels + is_outlier) % 10
         value, gradient = jax.value_and_grad(loss)(params, images, labels)
         gradient["body"] = optax.tree.scale(index >= frozen_until, gradient["body"])
         updates, state = optimizer.update(gradient, state, params, value=value)
@@ -53,7 +53,7 @@ def final(losses):
 HABITS = {
     "weight decay 1": {"weight_decay": 1.0},
     "unfreezing": {"frozen_until": 1000},
-    "a wild batch": {"wild_batch": 3000},
+    "an outlier batch": {"outlier_batch": 3000},
     "reduce_on_plateau": {"after": optax.contrib.reduce_on_plateau(0.5, 5, accumulation_size=20)},
     "a scale after it": {"after": optax.scale(0.3)},
     "momentum after it": {"after": optax.trace(0.9)},
@@ -74,7 +74,7 @@ def test_it_ends_near_tuned_adamw(name):
     tuned = jax.lax.map(lambda rate: train(adamw(rate), **habit), jnp.array([1e-3, 3e-3, 1e-2]))
     ours = train(mgd_jax.autotune(adamw(1.0)), **habit)
     assert final(ours) < 1.3 * min(map(final, tuned)) + 0.005
-    assert np.delete(ours, habit.get("wild_batch", 0)).max() < 10
+    assert np.delete(ours, habit.get("outlier_batch", 0)).max() < 10
 
 
 def test_it_trains_under_an_ema():

@@ -145,9 +145,9 @@ def test_value_fn_gets_the_extra_arguments_that_it_names():
 
 
 @pytest.mark.parametrize("points", [1, 2])
-def test_by_default_the_scale_and_the_level_of_the_loss_do_not_matter(points, float64):
-    def end(scale, level):
-        loss = lambda x, target: scale * jnp.sum((x - target) ** 2) + level  # noqa: E731
+def test_by_default_the_scale_and_the_offset_of_the_loss_do_not_matter(points, float64):
+    def end(scale, offset):
+        loss = lambda x, target: scale * jnp.sum((x - target) ** 2) + offset  # noqa: E731
         problem = problems.Problem(loss, np.float64(GRADIENTS).repeat(5, 0), jnp.zeros(2), DISC)
         return simulate(zeroth_order(experts.ogd(DISC), 0, points=points), problem).params
 

@@ -165,7 +165,7 @@ def test_projections_have_derivatives(make, name, float64):
         (lambda x: jnp.sqrt(1 + x**2), [3, 2.5, -0.2], 1e4, [1e4 - 3**-0.5, 3**-0.5, 0]),
     ],
 )
-def test_the_budget_is_met_where_the_multiplier_has_too_few_digits(
+def test_the_constraint_is_met_where_the_multiplier_has_too_few_digits(
     function, theta, radius, expected
 ):
     assert_close(

@@ -137,7 +137,7 @@ def test_derivatives_match_finite_differences(make, regularizer, float64):
 @pytest.mark.parametrize(
     ("ours", "exact"), [(_special.expm1, np.expm1), (_special.arcsinh, np.arcsinh)]
 )
-def test_the_special_functions_hold_their_digits(ours, exact):
+def test_the_special_functions_keep_their_precision(ours, exact):
     sizes = np.r_[
         np.geomspace(1e-30, 1e38 if exact is np.arcsinh else 88, 4000), np.linspace(0, 1, 4000)
     ]

@@ -63,9 +63,9 @@ def test_at_the_edge_of_float32_it_is_right_or_says_how_far_off(seed, curvature,
     features = np.c_[YEARS, YEARS[:, 1] ** 2]
     targets = curvature * (YEARS[:, 1] - 2015) ** 2 + normal(seed, 1000)
     best = best_in_hindsight(problems.regression(features, targets, FREE))
-    doubts = [float(re.search(r"may be (\S+) above", str(w.message))[1]) for w in recwarn]
+    errors = [float(re.search(r"may be (\S+) above", str(w.message))[1]) for w in recwarn]
     assert abs(best.loss - least_error(features, targets)) < 2 * max(
-        doubts, default=best.loss / 1000
+        errors, default=best.loss / 1000
     )
 
 
@@ -137,12 +137,12 @@ def test_regret_warns_in_its_own_terms():
     trace = simulate(optax.sgd(1e-9), dataclasses.replace(KINKED, start=jnp.array([0, 2.478])))
     with pytest.warns(RuntimeWarning, match="final regret") as caught:
         final = mgd_jax.regret(trace, KINKED)[-1]
-    said, doubt = map(
+    said, error = map(
         float, re.search(r"of (\S+) may .* as (\S+),", str(caught[0].message)).groups()
     )
     assert_close(said, final, 0, 1e-5)
     line = np.abs(YEARS[:50] @ cases.least_squares(YEARS, LOADS) - LOADS[:50]).sum()
-    assert trace.losses.sum() - line <= final + doubt
+    assert trace.losses.sum() - line <= final + error
     assert caught[0].filename == __file__
 
 

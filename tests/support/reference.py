@@ -177,34 +177,42 @@ def tuned_fixed_share(losses, learning_rate=None, share=None):
         for scale in (2.0 ** np.arange(-1, 7) if learning_rate is None else [None])
     ]
     size = losses.shape[1]
-    copies, trust = np.full((len(grid), size), 1 / size), np.full(len(grid), 1 / len(grid))
-    past, leads, gains, history = np.zeros((1, size)), np.zeros((0, len(grid))), 0, []
+    copies, copy_weights = np.full((len(grid), size), 1 / size), np.full(len(grid), 1 / len(grid))
+    past_regrets, copy_regrets, gains, history = (
+        np.zeros((1, size)),
+        np.zeros((0, len(grid))),
+        0,
+        [],
+    )
     sizes = []
     for row in losses.astype(float):
-        regrets, span = trust @ copies @ row - row, np.abs(past).max()
+        regrets, span = copy_weights @ copies @ row - row, np.abs(past_regrets).max()
         if span and learning_rate is None:
             regrets *= min(1, 8 * span / np.abs(regrets).max())
         sizes.insert(0, np.abs(regrets).max())
-        past, recent = np.vstack([past, regrets]), np.max(sizes * 0.8 ** np.arange(len(sizes)))
-        past *= min(1, 32 * recent / np.abs(past).max())
+        past_regrets, recent = (
+            np.vstack([past_regrets, regrets]),
+            np.max(sizes * 0.8 ** np.arange(len(sizes))),
+        )
+        past_regrets *= min(1, 32 * recent / np.abs(past_regrets).max())
         if span:
-            leads = np.vstack([leads, copies @ regrets])
-            largest, variance = np.abs(leads).max(axis=0), np.sum(leads**2, axis=0)
+            copy_regrets = np.vstack([copy_regrets, copies @ regrets])
+            largest, variance = np.abs(copy_regrets).max(axis=0), np.sum(copy_regrets**2, axis=0)
             rate = np.minimum(
                 0.5 / np.maximum(largest, largest.max() / 32), np.sqrt(np.log(len(grid)) / variance)
             )
-            gains += leads[-1] - rate * leads[-1] ** 2
-            trust = special.softmax(np.log(rate) + rate * gains)
-        root = np.sqrt(np.abs(past).max() ** 2 + np.sum(past**2, axis=0))
+            gains += copy_regrets[-1] - rate * copy_regrets[-1] ** 2
+            copy_weights = special.softmax(np.log(rate) + rate * gains)
+        root = np.sqrt(np.abs(past_regrets).max() ** 2 + np.sum(past_regrets**2, axis=0))
         moves = []
         for copy, (scale, _) in zip(copies, grid, strict=True):
             own = regrets - copy @ regrets
             step = own / root * min(scale, 2 / np.max(own / root)) if scale else learning_rate * own
             new = copy * np.exp(step)
             moves.append(new / new.sum() - copy)
-        rise = np.max(trust @ moves)
+        rise = np.max(copy_weights @ moves)
         part = 0.15 / rise if learning_rate is None and rise > 0.15 else 1
         for copy, move, (_, returned) in zip(copies, moves, grid, strict=True):
             copy[:] = (1 - returned) * (copy + part * move) + returned / size
-        history.append(trust @ copies)
+        history.append(copy_weights @ copies)
     return np.array(history)

@@ -1,8 +1,8 @@
 """All that `autotune` does to the leaves of the params.
 
 A leaf x stands at a + Σ ηΔ, with a term for each optimizer. Its direction Δ is how it would move
-if the rate η rose. The way x − a is read from the params, so it holds whatever a chain, a clip or
-a user did. With one optimizer that gives Δ, which is then not stored.
+if the rate η rose. The displacement x − a from the anchor is read from the params, so it holds
+whatever a chain, a clip or a user did. With one optimizer that gives Δ, which is then not stored.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,9 +17,9 @@ from mgd_jax._core._tree import Tree
 
 Vectors = Sequence[jax.Array]
 _Result = TypeVar("_Result")
-# A leaf that has come no way, being new or having lost its steps to rounding, gets its slope
+# A leaf with no displacement, being new or having lost its steps to rounding, gets its slope
 # from this share of the update. So a slope of 0 means that the leaf is at rest.
-_NUDGE = 1e-3
+_PERTURBATION = 1e-3
 
 
 class Leaf(NamedTuple):
@@ -40,11 +40,11 @@ class Leaf(NamedTuple):
     steps: Vectors
 
 
-class Measures(NamedTuple):
+class Statistics(NamedTuple):
     """What the rates are learned from, with a row for each leaf and a column for each optimizer.
 
     Attributes:
-        slopes: ⟨g, Δ⟩.
+        slopes: ⟨g, Δ⟩, the derivative of the loss in the rate: the hypergradient.
         step_squares: ‖u‖².
         point_squares: ‖x‖², in one column.
         counts: The number of coordinates, in one column.
@@ -75,16 +75,16 @@ class Move(NamedTuple):
     """How to move. Each field broadcasts to a row for each leaf and a column for each optimizer.
 
     Attributes:
-        rates: The rates that the leaf has come by.
-        rises: How far they rise, or 0 for a leaf that is at rest.
-        strides: What to multiply the update by.
-        taken: The share of the update that Δ gains.
+        rates: η, the rates at which the leaf reached its point.
+        rate_changes: η′ − η, which multiplies Δ. It is 0 for a leaf that is at rest.
+        step_sizes: What to multiply the update u by.
+        clip_factors: The share of u that is left after clipping, and that Δ gains.
     """
 
     rates: jax.Array
-    rises: jax.Array
-    strides: jax.Array
-    taken: jax.Array
+    rate_changes: jax.Array
+    step_sizes: jax.Array
+    clip_factors: jax.Array
 
 
 def by_leaf(
@@ -128,54 +128,56 @@ def combine(rates: jax.Array, vectors: Vectors) -> jax.Array:
     return sum(terms[1:], terms[0])
 
 
-def _follow(leaf: Leaf, trails: jax.Array) -> Leaf:
+def _move_anchor(leaf: Leaf, anchor_rates: jax.Array) -> Leaf:
     if leaf.anchor is None:
         return leaf
     return leaf._replace(
-        anchor=leaf.anchor + trails[0] * (leaf.point - leaf.anchor),
-        directions=[(1 - trails[0]) * delta for delta in leaf.directions],
+        anchor=leaf.anchor + anchor_rates[0] * (leaf.point - leaf.anchor),
+        directions=[(1 - anchor_rates[0]) * delta for delta in leaf.directions],
     )
 
 
 @jax.jit
-def follow(leaves: list[Leaf], trails: jax.Array) -> list[Leaf]:
-    """The leaves, with each anchor moved by this share of the way."""
-    return _each(_follow, leaves, trails)
+def move_anchors(leaves: list[Leaf], anchor_rates: jax.Array) -> list[Leaf]:
+    """The leaves, with each anchor moved towards its point: a ← a + anchor_rate·(x − a)."""
+    return _each(_move_anchor, leaves, anchor_rates)
 
 
 def _directions(leaf: Leaf, rates: jax.Array) -> Vectors:
-    """Each Δ. The part of the way that they do not explain is shared among them."""
+    """Each optimizer's Δ, plus (x − a − Σ ηΔ)/Ση, so that they explain the displacement."""
     if leaf.anchor is None:
         return leaf.directions
-    way, per_rate = leaf.point - leaf.anchor, 1 / rates.sum()
+    displacement, per_rate = leaf.point - leaf.anchor, 1 / rates.sum()
     if not leaf.directions:
-        return [per_rate * way]
-    rest = per_rate * (way - combine(rates, leaf.directions))
-    return [delta + rest for delta in leaf.directions]
+        return [per_rate * displacement]
+    residual = per_rate * (displacement - combine(rates, leaf.directions))
+    return [delta + residual for delta in leaf.directions]
 
 
 def _products(leaf: Leaf, rates: jax.Array) -> Vectors:
     squares = [_tree.dot(step, step) for step in leaf.steps]
     if leaf.anchor is None:  # Its slopes are exact, so a step of decay alone counts as none.
-        pushes = (_tree.dot(leaf.gradient, step) for step in leaf.steps)
-        squares = [square * (push != 0) for square, push in zip(squares, pushes, strict=True)]
+        step_slopes = (_tree.dot(leaf.gradient, step) for step in leaf.steps)
+        squares = [
+            square * (slope != 0) for square, slope in zip(squares, step_slopes, strict=True)
+        ]
         slopes = [_tree.dot(leaf.gradient, delta) for delta in leaf.directions]
     elif leaf.directions:
         pairs = zip(_directions(leaf, rates), leaf.steps, strict=True)
-        slopes = [_tree.dot(leaf.gradient, delta + _NUDGE * step) for delta, step in pairs]
-    else:  # With `_directions`, XLA would share the way with `_move`, and so write it to memory.
-        back = leaf.anchor - leaf.point - _NUDGE * rates[0] * leaf.steps[0]
-        slopes = [-_tree.dot(leaf.gradient, back) / rates[0]]
+        slopes = [_tree.dot(leaf.gradient, delta + _PERTURBATION * step) for delta, step in pairs]
+    else:  # With `_directions`, XLA would share x − a with `_move`, and so write it to memory.
+        negated = leaf.anchor - leaf.point - _PERTURBATION * rates[0] * leaf.steps[0]
+        slopes = [-_tree.dot(leaf.gradient, negated) / rates[0]]
     return [*slopes, *squares, _tree.dot(leaf.point, leaf.point)]
 
 
 @jax.jit
-def measure(leaves: list[Leaf], rates: jax.Array) -> Measures:
+def measure(leaves: list[Leaf], rates: jax.Array) -> Statistics:
     """The leaves' inner products."""
     table = _table(_each(_products, leaves, rates))
     counts = jnp.array([[max(leaf.point.size, 1)] for leaf in leaves], table.dtype)
     slopes, step_squares = jnp.split(table[:, :-1], 2, axis=1)
-    return Measures(slopes, step_squares, table[:, -1:], counts)
+    return Statistics(slopes, step_squares, table[:, -1:], counts)
 
 
 def largest_steps(leaves: list[Leaf]) -> jax.Array:
@@ -184,14 +186,16 @@ def largest_steps(leaves: list[Leaf]) -> jax.Array:
 
 
 def _move(leaf: Leaf, *rows: jax.Array) -> tuple[jax.Array, Vectors]:
-    how = Move(*rows)
-    directions = _directions(leaf, how.rates)
-    point = leaf.point + (combine(how.rises, directions) + combine(how.strides, leaf.steps))
-    parts = zip(directions, how.taken, leaf.steps, strict=True) if leaf.directions else ()
-    return point, [delta + taken * step for delta, taken, step in parts]
+    row = Move(*rows)
+    directions = _directions(leaf, row.rates)
+    point = leaf.point + (
+        combine(row.rate_changes, directions) + combine(row.step_sizes, leaf.steps)
+    )
+    parts = zip(directions, row.clip_factors, leaf.steps, strict=True) if leaf.directions else ()
+    return point, [delta + factor * step for delta, factor, step in parts]
 
 
 @jax.jit
-def move(leaves: list[Leaf], how: Move) -> list[tuple[jax.Array, Vectors]]:
+def move(leaves: list[Leaf], scalars: Move) -> list[tuple[jax.Array, Vectors]]:
     """Each leaf's next point and stored directions."""
-    return _each(_move, leaves, *how)
+    return _each(_move, leaves, *scalars)

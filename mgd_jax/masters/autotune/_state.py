@@ -19,11 +19,11 @@ class Rates(NamedTuple):
     Attributes:
         weights: The weight of each rate of the first optimizer, then of the second, and so on.
         alive: Which of those may still get weight.
-        rates: Each optimizer's mean rate η. The next four also have an entry an optimizer.
+        rates: Each optimizer's mean rate η. The next four also have a column for each optimizer.
         divisors: What the grid is divided by.
         usual_steps: The mean so far of the update's root mean square, at rate 1.
         usual_slopes: A moving root mean square of ⟨g, ηΔ⟩.
-        model_slopes: The same of its sum over all rows.
+        model_slopes: A moving root mean square of the sum of ⟨g, ηΔ⟩ over all rows.
         model_norms: A moving mean of the norm of all the params, in one column.
         rounds: How many rounds it has learned from.
         meta_state: The meta-learner's state, which is empty under the default rule.
@@ -45,12 +45,13 @@ class AnchorState(NamedTuple):
     """The state of `autotune`.
 
     Attributes:
-        anchor: Where the way starts, or None with `exact=True`.
+        anchor: The point a from which the displacement x − a is measured, or None with
+            `exact=True`.
         directions: A Δ for each optimizer, or none if the anchor gives it.
-        optimizer_states: Each optimizer's own.
-        tuning: The rates.
-        digits: Where the last update led each half-precision leaf. A scalar stands for any part
-            of the params that has none.
+        optimizer_states: Each optimizer's own state.
+        tuning: The learning rates, and the statistics that they are learned from.
+        digits: The high-precision params: each half-precision leaf after the last update, before it
+            was rounded. A scalar stands for any part of the params that has none.
     """
 
     anchor: Tree
@@ -84,29 +85,33 @@ def mean_row(rows: jax.Array, params: Tree) -> jax.Array:
     return jnp.matmul((sizes / max(sizes.sum(), 1)).astype(rows.dtype), rows, precision="highest")
 
 
-def blank_digits(params: Tree) -> Tree:
-    """Room for the digits of half-precision leaves, and a scalar in place of the rest."""
-    nothing = jnp.zeros((), _tree.float_dtype(params))
+def init_high_precision(params: Tree) -> Tree:
+    """A high-precision copy of each half-precision leaf, and a scalar in place of the rest."""
+    placeholder = jnp.zeros((), _tree.float_dtype(params))
 
-    def room(leaf: jax.Array) -> jax.Array:
-        is_narrow = jnp.result_type(leaf) != nothing.dtype
-        return jnp.asarray(leaf, nothing.dtype) if is_narrow else nothing
+    def init_leaf(leaf: jax.Array) -> jax.Array:
+        is_narrow = jnp.result_type(leaf) != placeholder.dtype
+        return jnp.asarray(leaf, placeholder.dtype) if is_narrow else placeholder
 
-    return _tree.fresh(nothing if _tree.is_wide(params) else jax.tree.map(room, params))
-
-
-def _holds(kept: jax.Array, part: Tree) -> bool:
-    return getattr(part, "shape", None) == kept.shape
+    return _tree.fresh(placeholder if _tree.is_wide(params) else jax.tree.map(init_leaf, params))
 
 
-def keep_digits(digits: Tree, point: Tree) -> Tree:
-    """`digits`, with the leaves of `point` that it has room for."""
-    return jax.tree.map(lambda kept, part: part if _holds(kept, part) else kept, digits, point)
+def _holds(stored: jax.Array, part: Tree) -> bool:
+    return getattr(part, "shape", None) == stored.shape
 
 
-def with_digits(digits: Tree, point: Tree) -> Tree:
-    """`point`, with the leaves that `digits` holds."""
-    return jax.tree.map(lambda kept, part: kept if _holds(kept, part) else part, digits, point)
+def store_high_precision(high_precision_params: Tree, point: Tree) -> Tree:
+    """The high-precision params, with each leaf that they hold set to that of `point`."""
+    return jax.tree.map(
+        lambda stored, part: part if _holds(stored, part) else stored, high_precision_params, point
+    )
+
+
+def restore_high_precision(high_precision_params: Tree, point: Tree) -> Tree:
+    """`point`, with each half-precision leaf replaced by its high-precision copy."""
+    return jax.tree.map(
+        lambda stored, part: stored if _holds(stored, part) else part, high_precision_params, point
+    )
 
 
 def require_current(state: optax.OptState) -> None:

@@ -14,7 +14,7 @@ from mgd_jax._core import _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import AnyArray
 from mgd_jax.masters.autotune import _rule
-from mgd_jax.masters.autotune._leaves import Measures, Move
+from mgd_jax.masters.autotune._leaves import Move, Statistics
 from mgd_jax.masters.autotune._state import Rates
 from mgd_jax.meta import MetaLearner
 from mgd_jax.meta._calling import among_living, reweigh
@@ -27,7 +27,7 @@ def _where_rows(chosen: jax.Array, new: Tree, old: Tree) -> Tree:
     return jax.vmap(optax.tree.where)(chosen, new, old)
 
 
-def _around(rate: jax.Array, grid: jax.Array, allowed: jax.Array) -> jax.Array:
+def _interpolate(rate: jax.Array, grid: jax.Array, allowed: jax.Array) -> jax.Array:
     """Weights with this mean on the two nearest allowed rates, or all on the nearest end."""
     below, above = allowed & (grid <= rate), allowed & (grid > rate)
     low, high = jnp.max(jnp.where(below, grid, 0)), jnp.min(jnp.where(above, grid, jnp.inf))
@@ -45,9 +45,9 @@ def _own_rates(rates: jax.Array, grid: jax.Array, allowed: jax.Array) -> jax.Arr
     """
     least = 1 / jnp.max(jnp.where(allowed, grid, grid.min()), axis=1)
     most = 1 / jnp.min(jnp.where(allowed, grid, grid.max()), axis=1)
-    corners = jnp.sort(jnp.append(least, most))
-    totals = jnp.sum(rates[None] * jnp.clip(corners[:, None], least[None], most[None]), axis=1)
-    return 1 / jnp.clip(jnp.interp(1.0, totals, corners), least, most)
+    breakpoints = jnp.sort(jnp.append(least, most))
+    totals = jnp.sum(rates[None] * jnp.clip(breakpoints[:, None], least[None], most[None]), axis=1)
+    return 1 / jnp.clip(jnp.interp(1.0, totals, breakpoints), least, most)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Tuner:
         grid: The rates.
         learner: The meta-learner, or None for the default rule.
         allowed: For each optimizer, the rates that the default rule may use.
-        is_default_grid: Whether to divide the grid by long first steps, and to cut later ones.
+        is_default_grid: Whether to divide the grid by long first steps, and to clip later ones.
         exact: Whether this is plain MGD.
     """
 
@@ -79,9 +79,9 @@ class Tuner:
         """One row's weights, whose mean on the grid is these rates as far as the grid reaches."""
         grid, allowed = jnp.asarray(self.grid, rates.dtype), jnp.asarray(self.allowed)
         if len(rates) == 1:
-            return _around(rates[0], grid, allowed[0])
+            return _interpolate(rates[0], grid, allowed[0])
         own = _own_rates(rates, grid, allowed)
-        spread = jax.vmap(_around, (0, None, 0))(own, grid, allowed)
+        spread = jax.vmap(_interpolate, (0, None, 0))(own, grid, allowed)
         weights = jnp.maximum(rates / own, _LEAST_SHARE)[:, None] * spread
         return weights.ravel() / weights.sum()
 
@@ -102,7 +102,7 @@ class Tuner:
             meta_state=jax.vmap(self.learner.init)(weights) if self.learner else (),
         )
 
-    def _ask(self, learner: MetaLearner, slopes: jax.Array, old: Rates) -> Rates:
+    def _weigh_by_learner(self, learner: MetaLearner, slopes: jax.Array, old: Rates) -> Rates:
         """The expert with rate η stands at a + ηΔ, so one ⟨g, Δ⟩ gives all their losses."""
         played = jnp.sum(old.rates * slopes, 1, where=old.rates != 0, keepdims=True)
         losses = (slopes[..., None] * self._expert_rates(old.divisors)).reshape(old.alive.shape)
@@ -112,17 +112,17 @@ class Tuner:
         weights, meta_state = learn(losses, old.meta_state, alive)
         return old._replace(weights=weights, alive=alive, meta_state=meta_state)
 
-    def _weigh(self, seen: Measures, old: Rates) -> Rates:
+    def _weigh(self, stats: Statistics, old: Rates) -> Rates:
         """The state after a round in which every row learns, with the rates that it moved from."""
-        along_way = seen.slopes * old.rates
-        new = _rule.record(along_way, seen.steps, seen.norm, old)
-        z = _rule.evidence(along_way, new)
+        log_rate_slopes = stats.slopes * old.rates
+        new = _rule.record(log_rate_slopes, stats.steps, stats.norm, old)
+        z = _rule.normalized_slopes(log_rate_slopes, new)
         if self.learner:
-            pooled = seen.slopes if self.exact else _tree.ratio(z * new.usual_slopes, old.rates)
-            return self._ask(self.learner, pooled, new)
-        longest = _rule.longest_steps(seen.sizes, seen.norm, new)
-        new = new._replace(rates=_rule.in_effect(z, seen.steps, longest, new))
-        rates = _rule.next_rates(z, seen.steps, longest, new)
+            pooled = stats.slopes if self.exact else _tree.ratio(z * new.usual_slopes, old.rates)
+            return self._weigh_by_learner(self.learner, pooled, new)
+        limits = _rule.step_limits(stats.sizes, stats.norm, new)
+        new = new._replace(rates=_rule.effective_rates(z, stats.steps, limits, new))
+        rates = _rule.next_rates(z, stats.steps, limits, new)
         weights = jax.vmap(self.weights_for)(rates * old.divisors)
         return new._replace(weights=jax.vmap(among_living)(weights, old.alive))
 
@@ -132,41 +132,44 @@ class Tuner:
         largest = jnp.maximum(jnp.nan_to_num(steps, posinf=0), old.divisors)
         return jnp.where((old.rounds < 2)[:, None], largest, old.divisors)
 
-    def learn(self, seen: Measures, largest: jax.Array | None, old: Rates) -> tuple[Rates, Move]:
+    def learn(self, stats: Statistics, largest: jax.Array | None, old: Rates) -> tuple[Rates, Move]:
         """The next state, and how each leaf is to move.
 
         Plain MGD has no limit on a step, so it divides its grid by each update's `largest` entry.
         """
-        works = jnp.isfinite(seen.slopes + seen.step_squares)
+        is_finite = jnp.isfinite(stats.slopes + stats.step_squares)
         # A gradient that is not finite spoils every optimizer's slope. The caller must see it.
-        taint = jnp.where(works.any(axis=1).all(), 0, jnp.nan)
-        has_step = seen.steps > _NEGLIGIBLE * old.usual_steps
-        moving = jnp.any(works & has_step & (self.exact | (seen.slopes != 0)), 1, keepdims=True)
-        stretching = moving & (old.rounds > 0)[:, None] | self.exact
-        seen = seen._replace(
-            slopes=jnp.where(works & stretching, seen.slopes, 0),
-            step_squares=jnp.where(works, seen.step_squares, 0),
+        nan_if_bad = jnp.where(is_finite.any(axis=1).all(), 0, jnp.nan)
+        has_step = stats.steps > _NEGLIGIBLE * old.usual_steps
+        moving = jnp.any(
+            is_finite & has_step & (self.exact | (stats.slopes != 0)), 1, keepdims=True
+        )
+        rescaling = moving & (old.rounds > 0)[:, None] | self.exact
+        stats = stats._replace(
+            slopes=jnp.where(is_finite & rescaling, stats.slopes, 0),
+            step_squares=jnp.where(is_finite, stats.step_squares, 0),
         )
         learning = moving[:, 0]
         if len(old.rates) < len(learning):
-            seen = Measures(*(field.sum(0, keepdims=True) for field in seen))
-            works, learning = works.all(0, keepdims=True), learning.any(keepdims=True)
+            stats = Statistics(*(field.sum(0, keepdims=True) for field in stats))
+            is_finite, learning = is_finite.all(0, keepdims=True), learning.any(keepdims=True)
 
-        new = old._replace(alive=old.alive & jnp.repeat(works, len(self.grid), axis=1))
+        new = old._replace(alive=old.alive & jnp.repeat(is_finite, len(self.grid), axis=1))
         learning |= jnp.any(new.alive != old.alive, axis=1) | self.exact & (old.rounds > 0)
-        new = _where_rows(learning, self._weigh(seen, new), new)
+        new = _where_rows(learning, self._weigh(stats, new), new)
         if self.is_default_grid:
-            steps = seen.steps if largest is None else largest
+            steps = stats.steps if largest is None else largest
             new = new._replace(divisors=self._divisors(steps, old))
         rates = self._mix(new.weights, new.divisors)
 
-        rises, taken = rates - old.rates, jnp.ones_like(rates)
+        rate_changes, clip_factors = rates - old.rates, jnp.ones_like(rates)
         if not self.exact:
             start = jnp.maximum(new.rates, jnp.minimum(rates, old.rates))
-            most = _rule.widest_stretch(new)
-            stretches = jnp.clip(_tree.ratio(rates - start, start), -most, most)
-            rises = jnp.where(stretching, stretches * old.rates, 0)
+            most = _rule.max_relative_change(new)
+            relative_changes = jnp.clip(_tree.ratio(rates - start, start), -most, most)
+            rate_changes = jnp.where(rescaling, relative_changes * old.rates, 0)
         if self.is_default_grid and not self.exact:
-            longest = _rule.longest_steps(seen.sizes, seen.norm, new)
-            taken = longest / jnp.maximum(rates * seen.steps, longest)
-        return new._replace(rates=rates), Move(old.rates, rises + taint, rates * taken, taken)
+            limits = _rule.step_limits(stats.sizes, stats.norm, new)
+            clip_factors = limits / jnp.maximum(rates * stats.steps, limits)
+        move = Move(old.rates, rate_changes + nan_if_bad, rates * clip_factors, clip_factors)
+        return new._replace(rates=rates), move

@@ -18,17 +18,17 @@ from mgd_jax.masters._prior import checked_prior, first_weights
 from mgd_jax.masters.autotune import _leaves, _rule
 from mgd_jax.masters.autotune._state import (
     AnchorState,
-    blank_digits,
-    keep_digits,
+    init_high_precision,
     require_current,
-    with_digits,
+    restore_high_precision,
+    store_high_precision,
 )
 from mgd_jax.masters.autotune._tuner import Tuner
 from mgd_jax.meta import MetaLearner, scaled_hedge
 from mgd_jax.meta._calling import check_learner
 
 _DEFAULT_RATES = np.logspace(-10, 2, 25)
-_BOLD_RATE = 5e-3
+_PRIOR_ETA = 5e-3
 
 
 def _checked_rates(learning_rates: Values) -> AnyArray:
@@ -75,8 +75,8 @@ def autotune(
             schedule that peaks at 1. Its update must be its learning rate times something.
         learning_rates: The grid. The default has two rates a decade, from 1e-10 to 100. If a
             leaf's first two updates are longer than Adam's, as SGD's may be, its default grid is
-            divided to match. Its steps are also cut to a share of the leaf's own size. A grid of
-            yours is neither divided nor cut.
+            divided to match. Its steps are also clipped to a share of the leaf's own size. A grid
+            of yours is neither divided nor clipped.
         meta: A full-information meta-learner to weigh the grid. Without one, the rate moves by
             the rule in the manual, and the weight is on the two rates around it. With
             `exact=True` the default is `meta.scaled_hedge()`.
@@ -104,7 +104,7 @@ def autotune(
     if learner is not None:
         check_learner(learner, bandit=False)
         if prior is None:
-            prior = (1 / (1 + (grid / _BOLD_RATE) ** 2))[np.tile(np.arange(len(grid)), len(bases))]
+            prior = (1 / (1 + (grid / _PRIOR_ETA) ** 2))[np.tile(np.arange(len(grid)), len(bases))]
     start_weights = checked_prior(prior, math.prod(shape))
     allowed = np.ones(shape, bool) if start_weights is None else start_weights.reshape(shape) > 0
     tuner = Tuner(grid, learner, allowed, learning_rates is None, exact)
@@ -142,11 +142,11 @@ def autotune(
         ]
         steps, optimizer_states = zip(*stepped, strict=True)
         leaves = _leaves.by_leaf(gradient, point, state.anchor, state.directions, steps)
-        leaves = _leaves.follow(leaves, _rule.trails(state.tuning))
+        leaves = _leaves.move_anchors(leaves, _rule.anchor_rates(state.tuning))
 
-        seen = _leaves.measure(leaves, state.tuning.rates)
+        stats = _leaves.measure(leaves, state.tuning.rates)
         largest_steps = _leaves.largest_steps(leaves) if exact else None
-        tuning, move = tuner.learn(seen, largest_steps, state.tuning)
+        tuning, move = tuner.learn(stats, largest_steps, state.tuning)
 
         points, directions = zip(*_leaves.move(leaves, move), strict=True)
         next_point = structure.unflatten(points)
@@ -155,15 +155,15 @@ def autotune(
             directions=tuple(map(structure.unflatten, zip(*directions, strict=True))),
             optimizer_states=optimizer_states,
             tuning=tuning,
-            digits=keep_digits(state.digits, next_point),
+            digits=store_high_precision(state.digits, next_point),
         )
 
     def proposed(state: AnchorState, point: Tree) -> Tree:
         require_current(state)
-        return with_digits(state.digits, point)
+        return restore_high_precision(state.digits, point)
 
     def init(params: Tree) -> AnchorState:
-        return widened.init(params)._replace(digits=blank_digits(params))
+        return widened.init(params)._replace(digits=init_high_precision(params))
 
     widened = optimizer(begin, advance, Traits("autotune"), proposed=proposed, shows_nan=True)
     return Optimizer(init, widened.update).telling(Traits("autotune"))

@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _checks, _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._core._types import AnyArray
-from mgd_jax._numerics._square_sum import SquareSum, within_growth
+from mgd_jax._numerics._square_sum import SquareSum, clip_growth
 from mgd_jax.domains._base import ConvexSet, Domain, require_bounded
 from mgd_jax.domains._custom import as_convex_set
 
 MOST_EXPERTS = 17  # Enough for any horizon that an int32 holds.
 ADER_GROWTH = 4 / 7
 _MOST_GROWTH = 8
-_LEAST_STRIDE = 2**-2.5  # Half of `ogd`'s from the center of a ball, in diameters.
+_LEAST_SCALE = 2**-2.5  # Half of `ogd`'s from the center of a ball, in diameters.
 
 
 def checked(who: str, domain: Domain, rounds: int, gradient_bound: ArrayLike | None) -> ConvexSet:
@@ -51,23 +51,23 @@ def prior(index: np.ndarray, needed: AnyArray) -> AnyArray:
     return (index <= needed) / (index * (index + 1))
 
 
-def strides(index: np.ndarray, needed: AnyArray) -> AnyArray:
+def rate_scales(index: np.ndarray, needed: AnyArray) -> AnyArray:
     """The default rates times √Σ‖g‖²/D. They end where Ader's do, but begin far lower.
 
-    Ader's least rate is five times that of `ogd`, which a calm stream pays for.
+    Ader's least rate is five times that of `ogd`, which a stationary stream pays for.
     """
     largest = math.sqrt(7 / 2) * 2.0 ** (needed - 1)
-    return _LEAST_STRIDE * (largest / _LEAST_STRIDE) ** ((index - 1) / (needed - 1)).clip(0, 1)
+    return _LEAST_SCALE * (largest / _LEAST_SCALE) ** ((index - 1) / (needed - 1)).clip(0, 1)
 
 
-def was_outlier(seen: SquareSum, gradient: Tree) -> jax.Array:
-    """Whether only one gradient has been `seen`, and this one shows that it was far too large."""
+def was_outlier(norms: SquareSum, gradient: Tree) -> jax.Array:
+    """Whether `norms` holds only one gradient, and this one shows that it was far too large."""
     size = _tree.norm(gradient)
-    return (seen.multiple == 1) & (size > 0) & (_MOST_GROWTH**2 * size < seen.largest)
+    return (norms.multiple == 1) & (size > 0) & (_MOST_GROWTH**2 * size < norms.largest)
 
 
-def tamed(vector: Tree, seen: SquareSum) -> Tree:
-    """The vector, cut to a few times the largest `seen`. The default rates never forget one."""
+def clipped(vector: Tree, norms: SquareSum) -> Tree:
+    """The vector, clipped to 8 times the largest of `norms`, which never forget an outlier."""
     size = _tree.norm(vector)
-    kept = within_growth(size, seen.largest, _MOST_GROWTH)
+    kept = clip_growth(size, norms.largest, _MOST_GROWTH)
     return optax.tree.where(kept < size, optax.tree.scale(_tree.ratio(kept, size), vector), vector)

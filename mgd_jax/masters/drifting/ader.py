@@ -30,15 +30,16 @@ def _scream(
 
 
 def _without_outliers(domain: ConvexSet, gradient: Tree, state: MGDState) -> tuple[Tree, MGDState]:
-    """Cuts a wild gradient, or forgets a wild first one. All experts have the same sums."""
+    """Clips an outlier, or forgets one that came first. All experts have the same sums."""
     (members,), tangent = state.experts.members, domain.tangent(_tree.widen(gradient))
     norms = members.gradient_norms
-    was_wild = _grids.was_outlier(_tree.take(norms, 0), tangent)
-    norms = optax.tree.where(was_wild, optax.tree.zeros_like(norms), norms)
+    was_outlier = _grids.was_outlier(_tree.take(norms, 0), tangent)
+    norms = optax.tree.where(was_outlier, optax.tree.zeros_like(norms), norms)
     experts = state.experts._replace(members=(members._replace(gradient_norms=norms),))
-    tamed = _grids.tamed(tangent, _tree.take(norms, 0))
+    clipped = _grids.clipped(tangent, _tree.take(norms, 0))
     is_float = jnp.issubdtype(jnp.result_type(*jax.tree.leaves(gradient)), jnp.floating)
-    return _tree.cast_like(tamed, gradient) if is_float else tamed, state._replace(experts=experts)
+    clipped = _tree.cast_like(clipped, gradient) if is_float else clipped
+    return clipped, state._replace(experts=experts)
 
 
 def ader(
@@ -62,7 +63,7 @@ def ader(
             17 experts, and those past N have weight 0.
         gradient_bound: G ≥ ‖g‖. Without it, √Σ‖g‖² so far stands in for G·√T, the same N rates
             spread down to half that of `experts.ogd`, and AdaHedge stands in for Hedge. A gradient
-            is then cut to eight times the largest before it.
+            is then clipped to eight times the largest before it.
         switching_cost: λ, as for `mgd`, which makes this Scream. With G, its rates double from
             D/√(G(λ + G)T), and round t's loss counts at the rate √(2/((2λ + G)(λ + G)D²t)).
             Without G the rates stay, and for λ far above ‖g‖ even the least is too high.
@@ -85,7 +86,7 @@ def ader(
         diameter = _grids.diameter(convex_set, params)
         if gradient_bound is None:
             experts = family(
-                scaled_ogd, domain=domain, stride=diameter * _grids.strides(index, needed)
+                scaled_ogd, domain=domain, rate_scale=diameter * _grids.rate_scales(index, needed)
             )
             return mgd(experts, adahedge(), prior=prior, switching_cost=switching_cost)
         if switching_cost is None:

@@ -26,9 +26,9 @@ class SwordState(NamedTuple):
         anchors: Each expert's point without the hint, with a leading axis.
         points: Each expert's point now in play, which has taken a step along the hint.
         hint: The last gradient.
-        charges: λ times the square of each expert's last move.
-        lags: Each expert's total loss less the leader's.
-        surprises: Σ‖g − hint‖².
+        charges: Each expert's movement cost, 2L·‖its last move‖².
+        lags: Each expert's excess loss: its total less the leader's.
+        surprises: The squared errors of the hints, Σ‖g − hint‖².
         spread: The total variance of the experts' losses around their hints, under the weights.
     """
 
@@ -64,11 +64,12 @@ def _steps(domain: ConvexSet, origins: Tree, rates: jax.Array, direction: Tree) 
 
 
 def _without_outliers(gradient: Tree, state: SwordState) -> tuple[Tree, SwordState]:
-    """Cuts a wild surprise, or forgets a wild first gradient."""
-    known, was_wild = (state.hint, state.surprises), _grids.was_outlier(state.surprises, gradient)
-    hint, surprises = optax.tree.where(was_wild, optax.tree.zeros_like(known), known)
-    gradient = optax.tree.add(hint, _grids.tamed(optax.tree.sub(gradient, hint), surprises))
-    return gradient, state._replace(hint=hint, surprises=surprises)
+    """Clips an outlier in g − hint, or forgets a first gradient that was an outlier."""
+    known = state.hint, state.surprises
+    was_outlier = _grids.was_outlier(state.surprises, gradient)
+    hint, hint_errors = optax.tree.where(was_outlier, optax.tree.zeros_like(known), known)
+    gradient = optax.tree.add(hint, _grids.clipped(optax.tree.sub(gradient, hint), hint_errors))
+    return gradient, state._replace(hint=hint, surprises=hint_errors)
 
 
 def sword(
@@ -106,17 +107,17 @@ def sword(
     convex_set = _grids.checked("sword", domain, rounds, gradient_bound)
     _checks.positive("smoothness", smoothness, optional=True)
 
-    def tune(like: Tree, surprises: SquareSum, spread: SquareSum) -> Tuning:
+    def tune(like: Tree, hint_errors: SquareSum, variance: SquareSum) -> Tuning:
         diameter = _grids.diameter(convex_set, like)
         dtype, cap = diameter.dtype, jnp.inf if smoothness is None else 1 / (8 * smoothness)
         if gradient_bound is None:
             index, needed = _grids.indices(rounds)
-            rates = surprises.rate(diameter * _grids.strides(index, needed))
-            prior, scale = jnp.asarray(_grids.prior(index, needed), dtype), spread.root()
+            rates = hint_errors.rate(diameter * _grids.rate_scales(index, needed))
+            prior, scale = jnp.asarray(_grids.prior(index, needed), dtype), variance.root()
         else:
             largest = diameter / gradient_bound if smoothness is None else cap
             rates, is_used = _textbook_grid(diameter, rounds, gradient_bound, largest)
-            prior, scale = is_used.astype(dtype), diameter * surprises.root()
+            prior, scale = is_used.astype(dtype), diameter * hint_errors.root()
         temperature = jnp.maximum(scale / jnp.sqrt(log_count(prior)), diameter * (diameter / cap))
         return Tuning(prior / jnp.sum(prior), jnp.minimum(rates, cap).astype(dtype), temperature)
 
@@ -138,28 +139,32 @@ def sword(
             return jax.vmap(function, axis_size=len(weights))(stack)
 
         def losses(direction: Tree, points: Tree) -> jax.Array:
-            """From the first expert's point, so that equal points have exactly equal losses."""
+            """⟨direction, xⁱ − x¹⟩, so that equal points have exactly equal losses."""
             offsets = jax.tree.map(lambda stack: stack - stack[:1], points)
             return each(lambda offset: _tree.dot(direction, offset), offsets)
 
-        surprise = optax.tree.sub(gradient, state.hint)
-        errors = instant_regrets(losses(surprise, state.points), weights)
-        surprises = state.surprises.add(_tree.norm(surprise))
-        spread = state.spread.add(_tree.norm(_tree.root(weights) * errors))
-        prior, rates, temperature = tune(gradient, surprises, spread)
-        everyone = jnp.ones(len(weights), bool)
-        lags = state.lags + losses(gradient, state.points) + state.charges
-        lags = excess_losses(lags, prior, everyone)
+        hint_error = optax.tree.sub(gradient, state.hint)
+        errors = instant_regrets(losses(hint_error, state.points), weights)
+        hint_errors = state.surprises.add(_tree.norm(hint_error))
+        variance = state.spread.add(_tree.norm(_tree.root(weights) * errors))
+        prior, rates, temperature = tune(gradient, hint_errors, variance)
+        alive = jnp.ones(len(weights), bool)
+        excess = state.lags + losses(gradient, state.points) + state.charges
+        excess = excess_losses(excess, prior, alive)
 
         anchors = _steps(convex_set, state.anchors, rates, gradient)
         points = _steps(convex_set, anchors, rates, gradient)
-        charges = state.charges
+        move_costs = state.charges
         if smoothness is not None:
-            charges = 2 * smoothness * each(_tree.norm, optax.tree.sub(points, state.points)) ** 2
-        # With no variance yet there is no scale to trust the hint on, and the prior stands.
-        scores = -_tree.ratio(lags + losses(gradient, points) + charges, temperature)
-        weights = weigh(prior, scores, everyone)
-        state = SwordState(weights, anchors, points, gradient, charges, lags, surprises, spread)
+            move_costs = (
+                2 * smoothness * each(_tree.norm, optax.tree.sub(points, state.points)) ** 2
+            )
+        # With no variance yet there is no scale to weigh the hint on, and the prior stands.
+        scores = -_tree.ratio(excess + losses(gradient, points) + move_costs, temperature)
+        weights = weigh(prior, scores, alive)
+        state = SwordState(
+            weights, anchors, points, gradient, move_costs, excess, hint_errors, variance
+        )
         return _tree.weighted_sum(weights, points), state
 
     return optimizer(begin, advance, convex_set.traits("sword"))

@@ -15,7 +15,7 @@ from mgd_jax.experts._history import Record, read
 from mgd_jax.masters._prior import first_weights
 from mgd_jax.masters.fmgd._arms import Arms, Past
 from mgd_jax.masters.fmgd._observer import Observer, next_mean
-from mgd_jax.masters.fmgd._staying import Law
+from mgd_jax.masters.fmgd._staying import Transition
 from mgd_jax.meta import BanditLearner
 from mgd_jax.meta._calling import among_living, reweigh
 
@@ -61,32 +61,32 @@ def first_state(
 
 
 def algorithm_2(
-    arms: Arms, learner: BanditLearner, observer: Observer, law: Law, key: jax.Array
+    arms: Arms, learner: BanditLearner, observer: Observer, transition: Transition, key: jax.Array
 ) -> Advance:
     """A round of FMGD, from the gradient at the played point to the next point."""
 
     def advance(gradient: Tree, state: FMGDState, point: Tree) -> tuple[Tree, FMGDState]:
-        key_data, look_key, meta_key, draw_key = _draws.split(state.key_data, key, 3)
-        past = Past(state.start, state.history, state.constants)
+        key_data, observe_key, meta_key, draw_key = _draws.split(state.key_data, key, 3)
+        inputs = Past(state.start, state.history, state.constants)
 
         # The loss of the arm that was played is the surrogate ⟨g, x⟩. Others may be observed too.
-        seen, losses, baseline = observer(
-            look_key, gradient, point, state.arm, state.mean_point, past
+        observed, losses, baseline = observer(
+            observe_key, gradient, point, state.arm, state.mean_point, inputs
         )
-        alive = arms.survivors(state.alive, seen, jnp.isfinite(losses))
+        alive = arms.survivors(state.alive, observed, jnp.isfinite(losses))
         # The meta-learner estimates all K losses from those, and gives the next weights.
         weights, meta_state = reweigh(
-            learner, losses, state.meta_state, alive, arms=seen, key=meta_key, baseline=baseline
+            learner, losses, state.meta_state, alive, arms=observed, key=meta_key, baseline=baseline
         )
-        # Draw the next arm from them. The law may tie it to the last, where the paper draws afresh.
+        # Draw the next arm from them. It may be coupled to the last, where the paper draws afresh.
         arm = _draws.draw(
-            draw_key, law(state.arm, state.expert_weights, weights, read(past.history))
+            draw_key, transition(state.arm, state.expert_weights, weights, read(inputs.history))
         )
         # Evaluate its closed form Υ on all gradients so far.
-        past = past._replace(history=arms.recorder.extend(past.history, gradient))
-        mean_point = next_mean(state.mean_point, point, read(past.history))
-        state = FMGDState(weights, alive, arm, *past, mean_point, meta_state, key_data)
-        return arms.evaluate(arm, past), state
+        inputs = inputs._replace(history=arms.recorder.extend(inputs.history, gradient))
+        mean_point = next_mean(state.mean_point, point, read(inputs.history))
+        state = FMGDState(weights, alive, arm, *inputs, mean_point, meta_state, key_data)
+        return arms.evaluate(arm, inputs), state
 
     return advance
 

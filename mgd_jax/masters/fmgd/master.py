@@ -11,7 +11,7 @@ from mgd_jax.experts._family import Experts
 from mgd_jax.masters._prior import checked_prior
 from mgd_jax.masters.fmgd._arms import Arms
 from mgd_jax.masters.fmgd._observer import Observer
-from mgd_jax.masters.fmgd._staying import law_for
+from mgd_jax.masters.fmgd._staying import transition_for
 from mgd_jax.masters.fmgd.algorithm_2 import algorithm_2, dropping_failed_arms, first_state
 from mgd_jax.meta import BanditLearner, gbpa
 from mgd_jax.meta._calling import check_learner
@@ -41,8 +41,8 @@ def fmgd(
         meta: A bandit meta-learner. The default is `meta.gbpa()`.
         prior: The first weights, one for each expert. The default is uniform.
         num_observed: m, from 1 to K. Each round also scores m − 1 other experts, drawn
-            uniformly, so it costs m evaluations. From 2 on, the default learner judges an expert by
-            those looks, and need not play it.
+            uniformly, so it costs m evaluations. From 2 on, the default learner learns an expert's
+            loss from those scores, and need not play it.
 
     Examples:
         >>> domain = domains.simplex()
@@ -57,9 +57,12 @@ def fmgd(
     arms, first_key = Arms(experts), _checks.random_key(key)
     learner = gbpa() if meta is None else meta
     check_learner(learner, bandit=True)
-    observer, law = Observer(arms, learner, num_observed), law_for(learner, num_observed)
+    observer = Observer(arms, learner, num_observed)
+    transition = transition_for(learner, num_observed)
     begin = functools.partial(
         first_state, arms, learner, checked_prior(prior, arms.size), first_key
     )
-    advance = dropping_failed_arms(algorithm_2(arms, learner, observer, law, first_key), arms)
+    advance = dropping_failed_arms(
+        algorithm_2(arms, learner, observer, transition, first_key), arms
+    )
     return optimizer(begin, lambda *args, **_: advance(*args), arms.traits)

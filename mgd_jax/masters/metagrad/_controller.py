@@ -105,7 +105,7 @@ def _powers_of_two(bound: jax.Array) -> jax.Array:
 
 
 def adapt(
-    state: Controller, leads: jax.Array, size: jax.Array, reset: bool
+    state: Controller, regrets: jax.Array, size: jax.Array, reset: bool
 ) -> tuple[Controller, jax.Array]:
     """One round, given ⟨w − wᵑ, g⟩ for each slot and b = `size`.
 
@@ -113,7 +113,7 @@ def adapt(
     """
     bound = jnp.maximum(state.bound, size)
     clip = _tree.ratio(state.bound, bound)
-    log_weights = reweigh(state, state.rates * (leads * clip[None])).log_weights
+    log_weights = reweigh(state, state.rates * (regrets * clip[None])).log_weights
     clipped_sum = state.clipped_sum + size * clip
     relative_sum = state.relative_sum + _tree.ratio(size, bound)
 

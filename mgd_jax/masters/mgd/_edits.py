@@ -12,24 +12,24 @@ from mgd_jax.masters.mgd.algorithm_1 import MGDState, Rounds
 
 
 def _norm(tree: Tree) -> jax.Array:
-    """The ℓ₂ norm, by way of the leaves'. XLA would copy a chain of sums into each one's kernel."""
+    """The ℓ₂ norm, from the leaves' norms. XLA would copy a chain of sums into every kernel."""
     return _tree.norm(jnp.array([_tree.norm(leaf) for leaf in jax.tree.leaves(tree)]))
 
 
 def _is_scaled(last: Tree, proposed: Tree, point: Tree) -> jax.Array:
-    """Whether the way from the `last` point is a positive multiple of the step, up to rounding."""
+    """Whether point − last is a positive multiple of the step proposed − last, up to rounding."""
     last, proposed, point = jax.lax.stop_gradient((last, proposed, point))
-    step, way = optax.tree.sub(proposed, last), optax.tree.sub(point, last)
-    scale = _tree.ratio(_norm(way), _norm(step))
+    step, displacement = optax.tree.sub(proposed, last), optax.tree.sub(point, last)
+    scale = _tree.ratio(_norm(displacement), _norm(step))
     rounding = 2 * jnp.finfo(scale.dtype).eps * (1 + scale) * _norm(point)
-    error = _norm(optax.tree.add_scale(way, -scale, step))
-    return (scale > 0) & (error <= 1e-3 * _norm(way) + rounding)
+    error = _norm(optax.tree.add_scale(displacement, -scale, step))
+    return (scale > 0) & (error <= 1e-3 * _norm(displacement) + rounding)
 
 
 def _follow(ensemble: Ensemble, state: MGDState, proposed: Tree, point: Tree) -> EnsembleState:
     """The experts, where the caller has edited `proposed` into `point`.
 
-    They also close ranks there, or one that a clipped weight holds back would win by running ever
+    They also contract towards it, or one that a clipped weight holds back would win by running ever
     further past the bound. They do so by the edit's size, so rounding has no effect. A step that
     was only scaled holds nobody back, since every expert's would have been scaled alike.
     """
@@ -40,13 +40,13 @@ def _follow(ensemble: Ensemble, state: MGDState, proposed: Tree, point: Tree) ->
 
     spread = ensemble.mean(state.expert_weights, ensemble.each_member(distance, experts, point))
 
-    is_held = True if experts.start is None else ~_is_scaled(experts.start, proposed, point)
+    is_blocked = True if experts.start is None else ~_is_scaled(experts.start, proposed, point)
 
     def shift(own: jax.Array, new: jax.Array, old: jax.Array, spread: jax.Array) -> jax.Array:
         edit = jnp.abs(new - old)
         # A mean distance is at most twice the mean step, so 4 undoes a blocked step's spread.
         kept = jnp.maximum(1 - _tree.ratio(4 * edit, spread, 1), 0)
-        kept = jnp.where(is_held, kept, 1)
+        kept = jnp.where(is_blocked, kept, 1)
         moved = jnp.where(edit <= 4 * eps * (jnp.abs(old) + spread), own, new + kept * (own - old))
         return jnp.where(experts.started, moved, new)
 

@@ -108,9 +108,9 @@ class LeanEnsemble(Ensemble):
         def weigh(
             rule: ClosedForm, own: SolvedState, weight: jax.Array
         ) -> tuple[Tree, SolvedState]:
-            past = state.start, read(state.history, rule.centered), own.constants
-            multipliers = rule.solve(*past, *own.multipliers)
-            point = rule.evaluate(*past, *multipliers)
+            inputs = state.start, read(state.history, rule.centered), own.constants
+            multipliers = rule.solve(*inputs, *own.multipliers)
+            point = rule.evaluate(*inputs, *multipliers)
             weight = jnp.where(_tree.is_finite(point), weight, 0 * weight)
             term = jax.tree.map(lambda x: weight * jnp.where(weight == 0, 0, x), point)
             return (term, weight), own._replace(multipliers=multipliers)

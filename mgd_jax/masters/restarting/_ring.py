@@ -1,7 +1,7 @@
 """Copies of one expert that restart on geometric covering intervals, in a fixed ring of slots.
 
 The slot of length 2ᵏ wakes in round 2ᵏ, and restarts in every round that 2ᵏ divides. Any interval
-of rounds splits into such lives, with at most two of each length.
+of rounds splits into such intervals, with at most two of each length.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from mgd_jax._core import _checks, _tree
 from mgd_jax._core._optimizer import as_transformation, optimizer
 from mgd_jax._core._traits import Optimizer, Traits, traits_of
 from mgd_jax._core._tree import Tree
-from mgd_jax._numerics._square_sum import within_growth
+from mgd_jax._numerics._square_sum import clip_growth
 from mgd_jax.experts._family import Family
 from mgd_jax.experts._rules import Iteration
 from mgd_jax.experts._tracked import tracked
@@ -31,21 +31,27 @@ _MOST_GROWTH = 8  # Of the default range in a round, so that one outlier does no
 
 
 class Slots(NamedTuple):
-    """Where each slot stands in a round.
+    """Where each slot stands in its current interval.
 
     Attributes:
-        age: How many rounds of its present life are past.
-        length: How many that life has. For a slot that never restarts, it is the round.
-        born: The round in which that life began, counted from 1.
+        age: How many rounds of the interval are past.
+        length: How many rounds the interval has. For a slot that never restarts, it is the round.
+        first_round: The round in which the interval began, counted from 1.
     """
 
     age: jax.Array
     length: jax.Array
-    born: jax.Array
+    first_round: jax.Array
 
 
 class Sums(NamedTuple):
-    """What a slot has gathered in its present life, with regrets in units of their range."""
+    """A slot's sums over its current interval, with regrets r in units of their range.
+
+    Attributes:
+        gain: The cumulative regret, Σr.
+        variance: Σr².
+        log_wealth: The logarithm of the slot's wealth, Σ log(1 + betting fraction·r).
+    """
 
     gain: jax.Array
     variance: jax.Array
@@ -56,18 +62,22 @@ class Bettor(NamedTuple):
     """A rule that weighs slots which sleep and restart.
 
     Attributes:
-        log_stake: Maps the sums and the slots to the logarithm of each weight over its prior.
+        log_bet: Maps the sums and the slots to the logarithm of each weight over its prior.
         learn: Maps the sums, the slots and the round's regrets, from −1 to 1, to the next sums.
         prior: Maps the slots to their prior.
     """
 
-    log_stake: Callable[[Sums, Slots], jax.Array]
+    log_bet: Callable[[Sums, Slots], jax.Array]
     learn: Callable[[Sums, Slots, jax.Array], Sums]
     prior: Callable[[Slots], jax.Array]
 
 
 class RingState(NamedTuple):
-    """The state of `cbce` and `saol`. It has a `start` for cold restarts, or else a `span`."""
+    """The state of `cbce` and `saol`.
+
+    With a loss bound it has a `start`, for cold restarts. Without one it has a `span`, the range of
+    the regrets so far.
+    """
 
     expert_weights: jax.Array
     experts: optax.OptState
@@ -79,7 +89,7 @@ class RingState(NamedTuple):
 
 
 def default_prior(slots: Slots) -> jax.Array:
-    """√length. Young copies take long steps, so on a calm stream they must count for little."""
+    """√length. New copies take long steps, so on a stationary stream they get little weight."""
     return jnp.sqrt(slots.length)
 
 
@@ -92,12 +102,12 @@ def _lengths(shortest: int | None, is_textbook: bool) -> np.ndarray:
     return np.array([*lengths, *([] if is_textbook else [_NEVER])], np.int32)
 
 
-def _in_range(regrets: jax.Array, rounding: jax.Array, state: Any) -> tuple[jax.Array, Any]:
+def _normalize(regrets: jax.Array, rounding: jax.Array, state: Any) -> tuple[jax.Array, Any]:
     """The regrets in units of the largest so far, and the state in those units."""
     size = jnp.max(jnp.abs(regrets))
     # Copies that have just restarted coincide, and a bet on their rounding would take all weight.
     size = jnp.where(size > rounding, size, 0)
-    kept = within_growth(size, state.span, _MOST_GROWTH)
+    kept = clip_growth(size, state.span, _MOST_GROWTH)
     span = jnp.maximum(state.span, kept)
     shrink, sums = _tree.ratio(state.span, span), state.sums
     sums = sums._replace(gain=sums.gain * shrink, variance=sums.variance * shrink**2)
@@ -106,11 +116,11 @@ def _in_range(regrets: jax.Array, rounding: jax.Array, state: Any) -> tuple[jax.
 
 
 def _weigh(bettor: Bettor, sums: Sums, slots: Slots, alive: jax.Array) -> jax.Array:
-    """Weights ∝ prior·stake, or ∝ prior if nobody has a stake."""
-    scores = jnp.where(alive, bettor.log_stake(sums, slots), -jnp.inf)
+    """Weights ∝ prior·bet, or ∝ prior if no copy bets."""
+    scores = jnp.where(alive, bettor.log_bet(sums, slots), -jnp.inf)
     top = jax.lax.stop_gradient(jnp.max(scores))
-    stakes = jnp.exp(scores - jnp.where(top > -jnp.inf, top, 0))
-    return among(stakes, alive * bettor.prior(slots), jnp.nan)
+    bets = jnp.exp(scores - jnp.where(top > -jnp.inf, top, 0))
+    return among(bets, alive * bettor.prior(slots), jnp.nan)
 
 
 def ring(
@@ -138,9 +148,9 @@ def ring(
         return jax.vmap(function, axis_size=len(lengths))
 
     def slots_in(round_: jax.Array, dtype: jnp.dtype) -> Slots:
-        born = jnp.maximum(round_ - round_ % lengths, 1)
+        first_round = jnp.maximum(round_ - round_ % lengths, 1)
         length = lengths if is_textbook else jnp.minimum(lengths, round_)
-        return Slots(*(jnp.asarray(x, dtype) for x in (round_ - born, length, born)))
+        return Slots(*(jnp.asarray(x, dtype) for x in (round_ - first_round, length, first_round)))
 
     def begin(start: Tree) -> RingState:
         first, zeros = rule.begin(start), jnp.zeros(len(lengths), _tree.float_dtype(start))
@@ -151,7 +161,7 @@ def ring(
         copies, sums = each(lambda: first)(), Sums(zeros, zeros, zeros)
         return RingState(zeros + alive, copies, alive, sums, jnp.int32(0), span, origin)
 
-    def judge(gradient: Tree, played: Tree, state: RingState) -> RingState:
+    def observe(gradient: Tree, played: Tree, state: RingState) -> RingState:
         """Tells the bettor each copy's regret ⟨g, x − xᵏ⟩."""
         now, dtype = optax.safe_increment(state.rounds), state.expert_weights.dtype
         losses = each(lambda x: _tree.dot(gradient, optax.tree.sub(x, played)))(state.experts.point)
@@ -161,14 +171,14 @@ def ring(
             rounding = (
                 16 * jnp.finfo(dtype).eps * _tree.dot(*jax.tree.map(jnp.abs, (gradient, played)))
             )
-            regrets, state = _in_range(regrets, rounding, state)
+            regrets, state = _normalize(regrets, rounding, state)
         else:
             regrets = jnp.clip(regrets / (2 * loss_bound), -1, 1)
         sums = bettor.learn(state.sums, slots_in(now, dtype), regrets)
         return state._replace(alive=alive, sums=sums, rounds=now)
 
     def restart(origin: Tree, state: RingState) -> RingState:
-        """Begins a new life at `origin` in the slots whose time has come."""
+        """Begins a new interval at `origin` in the slots whose time has come."""
         is_new = (optax.safe_increment(state.rounds) % lengths == 0) & (lengths != _NEVER)
         fresh = _tree.cast_like(rule.begin(origin), state.experts)
         copies = each(lambda new, own: optax.tree.where(new, fresh, own))(is_new, state.experts)
@@ -180,7 +190,7 @@ def ring(
     ) -> tuple[Tree, RingState]:
         weights = state.expert_weights
         played = _tree.weighted_sum(weights, state.experts.point)
-        state = judge(traits.tangent(gradient), played, state)
+        state = observe(traits.tangent(gradient), played, state)
 
         copies = each(lambda own: rule.step(gradient, own, **extra_args))(state.experts)
         alive = state.alive & each(_tree.is_finite)(copies.point)

@@ -8,30 +8,30 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _tree
 from mgd_jax.masters.restarting._ring import Bettor, Slots, Sums, default_prior, ring
 
-_DOUBT = 2  # By default, a restarted copy bets only once its lead is so many standard deviations.
-_LEAST_SHARE = 1e-4  # Or when no copy bets, the first to bet a trifle would take all the weight.
+_MARGIN = 2  # By default, a restarted copy bets only once Σr is so many standard deviations.
+_LEAST_FRACTION = 1e-4  # Or when no copy bets, the first tiny bet would take all the weight.
 
 
 def _fraction(sums: Sums, slots: Slots, is_textbook: bool) -> jax.Array:
-    """The share of its wealth that a slot bets on itself."""
+    """The betting fraction: the share of its wealth that a slot bets on itself."""
     if is_textbook:
         return sums.gain / (slots.age + 1)
-    lead = sums.gain - jnp.where(slots.born > 1, _DOUBT * _tree.root(sums.variance), 0)
-    return lead / (1 + sums.variance + jnp.abs(sums.gain))
+    regret = sums.gain - jnp.where(slots.first_round > 1, _MARGIN * _tree.root(sums.variance), 0)
+    return regret / (1 + sums.variance + jnp.abs(sums.gain))
 
 
 def _textbook_prior(slots: Slots) -> jax.Array:
     """1/(t²·(1 + ⌊log₂t⌋)), in units of the largest."""
-    return (jnp.min(slots.born) / slots.born) ** 2 / jnp.frexp(slots.born)[1]
+    return (jnp.min(slots.first_round) / slots.first_round) ** 2 / jnp.frexp(slots.first_round)[1]
 
 
 def _bettor(is_textbook: bool) -> Bettor:
-    def log_stake(sums: Sums, slots: Slots) -> jax.Array:
+    def log_bet(sums: Sums, slots: Slots) -> jax.Array:
         fraction = _fraction(sums, slots, is_textbook)
         if not is_textbook:
-            return jnp.log(jnp.maximum(fraction, 0) + _LEAST_SHARE) + sums.log_wealth
-        log_bet = jnp.log(jnp.where(fraction > 0, fraction, 1)) + sums.log_wealth
-        return jnp.where(fraction > 0, log_bet, -jnp.inf)
+            return jnp.log(jnp.maximum(fraction, 0) + _LEAST_FRACTION) + sums.log_wealth
+        log_amount = jnp.log(jnp.where(fraction > 0, fraction, 1)) + sums.log_wealth
+        return jnp.where(fraction > 0, log_amount, -jnp.inf)
 
     def learn(sums: Sums, slots: Slots, regrets: jax.Array) -> Sums:
         fraction = _fraction(sums, slots, is_textbook)
@@ -42,7 +42,7 @@ def _bettor(is_textbook: bool) -> Bettor:
         log_wealth = sums.log_wealth + jnp.log1p(fraction * regrets)
         return Sums(sums.gain + regrets, sums.variance + regrets**2, log_wealth)
 
-    return Bettor(log_stake, learn, _textbook_prior if is_textbook else default_prior)
+    return Bettor(log_bet, learn, _textbook_prior if is_textbook else default_prior)
 
 
 def cbce(

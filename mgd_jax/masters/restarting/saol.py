@@ -7,21 +7,21 @@ from jax.typing import ArrayLike
 
 from mgd_jax.masters.restarting._ring import Bettor, Slots, Sums, default_prior, ring
 
-_BOLDNESS = 32  # Most regrets are a small part of the largest, for which the textbook rate is made.
+_RATE_SCALE = 32  # The textbook rate is made for the largest regret, and most are far smaller.
 
 
 def _bettor(is_textbook: bool) -> Bettor:
     def rate(slots: Slots) -> jax.Array:
-        return jnp.minimum(0.5, (1 if is_textbook else _BOLDNESS) * jax.lax.rsqrt(slots.length))
+        return jnp.minimum(0.5, (1 if is_textbook else _RATE_SCALE) * jax.lax.rsqrt(slots.length))
 
-    def log_stake(sums: Sums, slots: Slots) -> jax.Array:
+    def log_bet(sums: Sums, slots: Slots) -> jax.Array:
         return jnp.log(rate(slots)) + sums.log_wealth
 
     def learn(sums: Sums, slots: Slots, regrets: jax.Array) -> Sums:
         return sums._replace(log_wealth=sums.log_wealth + jnp.log1p(rate(slots) * regrets))
 
     return Bettor(
-        log_stake, learn, (lambda slots: jnp.ones_like(slots.age)) if is_textbook else default_prior
+        log_bet, learn, (lambda slots: jnp.ones_like(slots.age)) if is_textbook else default_prior
     )
 
 
@@ -42,7 +42,7 @@ def saol(
         expert: As for `cbce`.
         shortest: As for `cbce`.
         loss_bound: F, with |r| ≤ 2F; G·D/2 will do. It gives the textbook algorithm: restarts from
-            the first point, η = min(½, 1/√length), and an even prior.
+            the first point, η = min(½, 1/√length), and a uniform prior.
 
     Examples:
         >>> master, params = mgd_jax.saol(experts.ogd(domains.l2_ball())), jnp.zeros(2)

@@ -53,7 +53,7 @@ class Sphere(NamedTuple):
         return self.domain.inset(center, self.radius)
 
     def draw(self, key: jax.Array, like: Tree) -> Tree:
-        """The way to a query."""
+        """The offset from the center to a query."""
         return optax.tree.scale(self.radius, _direction(key, like, self.domain))
 
 
@@ -70,13 +70,15 @@ class Corners(NamedTuple):
         return self.domain.inset(center, self.radii)
 
     def draw(self, key: jax.Array, like: Tree) -> Tree:
-        """Only like sides with like radii move together, since one would drown the other."""
+        """Random signs on one group of similar sides, since a larger radius would mask the rest."""
         radii, normal = jax.lax.stop_gradient(self.radii), _normal(key, like)
         ranks = optax.tree.add_scale(_ranks(radii), 2048, _ranks(self.domain.widths(like)))
-        lots = jax.tree.map(lambda r, z: jnp.where(r > 0, jnp.abs(z), -1), radii, normal)
-        top = _tree.largest(lots)
+        priorities = jax.tree.map(lambda r, z: jnp.where(r > 0, jnp.abs(z), -1), radii, normal)
+        top = _tree.largest(priorities)
         chosen = _tree.largest(
-            jax.tree.map(lambda lot, rank: jnp.where(lot >= top, rank, -1), lots, ranks)
+            jax.tree.map(
+                lambda priority, rank: jnp.where(priority >= top, rank, -1), priorities, ranks
+            )
         )
         moving = jax.tree.map(lambda r, rank: (r > 0) & (rank == chosen), radii, ranks)
         step = _tree.smallest(
@@ -85,37 +87,42 @@ class Corners(NamedTuple):
         return jax.tree.map(lambda z, on: jnp.where(on, jnp.sign(z) * step, 0), normal, moving)
 
 
-def farthest(domain: ConvexSet, like: Tree) -> float:
+def max_radius(domain: ConvexSet, like: Tree) -> float:
     """How far queries can reach, over the radius of the largest ball in the domain."""
     return _tree.size(like) ** 0.5 if isinstance(domain, Box) else 1.0
 
 
-def _rooms(box: Box, center: Tree) -> Tree:
+def _half_widths(box: Box, center: Tree) -> Tree:
     """Half of each side, or less where a long side may be only a generous bound.
 
     That shows in a coordinate that is near 0 or near an end, for the side's length.
     """
     least = box.inradius(center)
 
-    def room(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    def half_width(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
         half, x = (high - low) / 2, jax.lax.stop_gradient(x)
         near = jnp.minimum(jnp.abs(x), jnp.minimum(x - low, high - x))
         own = jnp.minimum(jnp.maximum(near, jnp.maximum(least, 1e-4 * half)), half)
         return jnp.where(half < too_far(x.dtype) / 2, own, jnp.inf)
 
-    return jax.tree.map(room, center, *box.sides(center))
+    return jax.tree.map(half_width, center, *box.sides(center))
 
 
-def around(domain: ConvexSet, center: Tree, part: jax.Array) -> Sphere | Corners:
-    """Queries at this part of the domain's inradius, or of 1, and beyond the point's rounding."""
+def around(domain: ConvexSet, center: Tree, relative_radius: jax.Array) -> Sphere | Corners:
+    """Queries at this multiple of the domain's inradius, or of 1, beyond the point's rounding."""
     eps = jnp.finfo(_tree.float_dtype(center)).eps
 
-    def radius(part: jax.Array, room: jax.Array, size: jax.Array) -> jax.Array:
-        resolved = jnp.minimum(64 * eps * jax.lax.stop_gradient(size), room / 2)
-        return jnp.maximum(part * jnp.where(room < too_far(room.dtype) / 2, room, 1), resolved)
+    def radius(relative_radius: jax.Array, half_width: jax.Array, size: jax.Array) -> jax.Array:
+        resolved = jnp.minimum(64 * eps * jax.lax.stop_gradient(size), half_width / 2)
+        return jnp.maximum(
+            relative_radius * jnp.where(half_width < too_far(half_width.dtype) / 2, half_width, 1),
+            resolved,
+        )
 
     if not isinstance(domain, Box):
-        return Sphere(domain, radius(part, domain.inradius(center), _tree.norm(center)))
-    rooms = _rooms(domain, center)
-    part /= farthest(domain, center)
-    return Corners(domain, jax.tree.map(lambda r, x: radius(part, r, abs(x)), rooms, center))
+        return Sphere(domain, radius(relative_radius, domain.inradius(center), _tree.norm(center)))
+    half_widths = _half_widths(domain, center)
+    relative_radius /= max_radius(domain, center)
+    return Corners(
+        domain, jax.tree.map(lambda r, x: radius(relative_radius, r, abs(x)), half_widths, center)
+    )

@@ -33,7 +33,8 @@ _TWO = np.int32(2)
 class Query(NamedTuple):
     """How a point that is played for its loss alone differs from its optimizer's own.
 
-    `baseline` is the usual loss less the gauge's level, or None if the loss is taken as it is.
+    `baseline` is the running mean of the losses less the last accepted one, or None if the loss is
+    taken as it is.
     """
 
     offset: Tree
@@ -41,7 +42,10 @@ class Query(NamedTuple):
 
 
 class ZerothOrderState(NamedTuple):
-    """The state of `zeroth_order`. `query` is None with two points."""
+    """The state of `zeroth_order`.
+
+    `query` is None with two points. `gauge` holds the running statistics of the loss values.
+    """
 
     center: Tree
     optimizer_state: optax.OptState
@@ -51,7 +55,7 @@ class ZerothOrderState(NamedTuple):
     gauge: Gauge | None = None  # None only in a pickle of format 2.
 
     def needs(self, inner: Need) -> Need:
-        """Loss values, from which it makes the gradients for all inside it."""
+        """It needs loss values, from which it makes the gradients for all inside it."""
         own = Need.VALUES if self.query is None else Need.VALUES | Need.OWN_VALUE
         return inner & ~Need.GRADIENT | own
 
@@ -73,15 +77,17 @@ def _check_radius(radius: LearningRate | None, domain: ConvexSet, start: Tree) -
         return
     with jax.ensure_compile_time_eval():
         radius = radius(jnp.int32(0)) if callable(radius) else radius
-        room = domain.inradius(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), start))
+        inradius = domain.inradius(
+            jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), start)
+        )
     if (
         jax.tree.leaves(start)
-        and not _checks.is_traced((radius, room))
-        and np.asarray(radius) >= float(room)
+        and not _checks.is_traced((radius, inradius))
+        and np.asarray(radius) >= float(inradius)
     ):
         raise ValueError(
             f"radius is {radius}, but the largest ball in the domain has radius "
-            f"{float(room):.3g}. Pass a smaller one, or None."
+            f"{float(inradius):.3g}. Pass a smaller one, or None."
         )
 
 
@@ -142,12 +148,12 @@ def zeroth_order(
         key: An int or a random key.
         domain: Where the queries must lie. The default is the optimizer's own, if it is one of ours
             with no optax wrapper around it, and otherwise the whole space.
-        radius: δ, a number or a schedule. The default is a part of the domain's size, or of 1 if
-            there is none, and in a box each side has its own. It shrinks, but with two points only
-            as far as the noise in the values allows. A lone wild value then counts as a failure,
-            and a single value counts from the running mean of the earlier ones.
+        radius: δ, a number or a schedule. The default is a fraction of the domain's size, or of 1
+            if there is none, and in a box each side has its own. It shrinks, but with two points
+            only as far as the noise in the values allows. An isolated outlier then counts as a
+            failure, and a single value counts from the running mean of the earlier ones.
         points: With 2, `update` needs `value_fn=f`. The params are y, or at the default radius a
-            mean of the recent y while noise drowns the slopes. With 1, the params are
+            mean of the recent y while noise dominates the differences. With 1, the params are
             the query from the second round on, and `update` needs `value=f(params)`. That is far
             noisier.
 
@@ -172,24 +178,27 @@ def zeroth_order(
 
     def begin(start: Tree) -> ZerothOrderState:
         _check_radius(radius, convex_set, start)
-        state, gauge = inner.init(start), _gauge.begin(start, count == 2 and radius is None)
+        state, stats = inner.init(start), _gauge.begin(start, count == 2 and radius is None)
         traits_of(inner, state).require_any_point()
-        query = Query(optax.tree.zeros_like(start), gauge.level if radius is None else None)
+        query = Query(optax.tree.zeros_like(start), stats.level if radius is None else None)
         key_data = jax.random.key_data(first_key)
         return ZerothOrderState(
-            start, state, key_data, jnp.int32(0), query if count == 1 else None, gauge
+            start, state, key_data, jnp.int32(0), query if count == 1 else None, stats
         )
 
-    def region(center: Tree, rounds: jax.Array, part: jax.Array | None = None) -> Sphere | Corners:
-        """That of the round with this index. A radius that does not fit in the domain is NaN."""
+    def region(
+        center: Tree, rounds: jax.Array, relative_radius: jax.Array | None = None
+    ) -> Sphere | Corners:
+        """Where the round with this index queries. A radius that does not fit is NaN."""
         if radius is not None:
-            room = convex_set.inradius(center)
-            given = rate_at(radius, rounds).astype(room.dtype)
-            fits = (given < room) | isinstance(convex_set, Custom)
+            inradius = convex_set.inradius(center)
+            given = rate_at(radius, rounds).astype(inradius.dtype)
+            fits = (given < inradius) | isinstance(convex_set, Custom)
             return Sphere(convex_set, jnp.where(fits, given, jnp.nan))
-        if part is None:
-            part = (_gauge.part_for_one if count == 1 else _gauge.narrowest)(_count(rounds, center))
-        return _queries.around(convex_set, center, part)
+        if relative_radius is None:
+            schedule = _gauge.one_point_radius if count == 1 else _gauge.noiseless_radius
+            relative_radius = schedule(_count(rounds, center))
+        return _queries.around(convex_set, center, relative_radius)
 
     def descend(
         change: jax.Array,
@@ -202,7 +211,7 @@ def zeroth_order(
         """Steps on the estimate from the loss's `change` over the `offset`, or else stays."""
         dimension, length = _tree.size(center) - convex_set.sums_to_one, _tree.norm(offset)
         slope = dimension * _tree.ratio(jnp.where(is_usable, change, 0), length)
-        estimate = jax.tree.map(lambda way: slope * _tree.ratio(way, length), offset)
+        estimate = jax.tree.map(lambda component: slope * _tree.ratio(component, length), offset)
         extras = {**extra_args, "grad": estimate} if "grad" in extra_args else extra_args
         updates, inner_state = inner.update(estimate, state.optimizer_state, center, **extras)
         old = center, state.optimizer_state
@@ -212,54 +221,60 @@ def zeroth_order(
         center = region(center, rounds).inset(center)
         return state._replace(center=center, optimizer_state=inner_state, rounds=rounds)
 
-    def by_two(
+    def advance_two_point(
         _: Tree, state: ZerothOrderState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, ZerothOrderState]:
         loss = _with_arguments(_feedback("value_fn", count, extra_args), extra_args)
         key_data, draw_key = _draws.split(state.key_data, first_key, 1)
-        gauge, age = cast(Gauge, state.gauge), _count(state.rounds, point)
+        stats, t = cast(Gauge, state.gauge), _count(state.rounds, point)
         center = point if radius is not None else edited_center(state, point)
         center = region(center, state.rounds).inset(center)
-        part, is_drowned = _gauge.part_for(gauge, age, _queries.farthest(convex_set, point))
-        is_probe, probe_part = _gauge.probe(state.rounds, age)
+        relative_radius, is_noise_dominated = _gauge.two_point_radius(
+            stats, t, _queries.max_radius(convex_set, point)
+        )
+        is_probe, probe_radius = _gauge.probe(state.rounds, t)
         is_probe &= radius is None
 
         # Only the queries keep a wide radius from the edge, so the point can still reach it.
-        wide = region(center, state.rounds, part)
+        wide = region(center, state.rounds, relative_radius)
         middle, offset = wide.inset(center), wide.draw(draw_key, point)
-        reach = jnp.where(is_probe, probe_part / part, 1)
-        queries = (optax.tree.add_scale(middle, way, offset) for way in (reach, -reach))
+        scale = jnp.where(is_probe, probe_radius / relative_radius, 1)
+        queries = (optax.tree.add_scale(middle, signed, offset) for signed in (scale, -scale))
         values = [_one_number("value_fn", loss(convex_set.project(x))) for x in queries]
-        change = _gauge.difference(values[0], values[1], age.dtype)
+        change = _gauge.difference(values[0], values[1], t.dtype)
 
         is_usable = jnp.isfinite(change)
         if radius is None:
-            change, is_usable, gauge = _gauge.judge_pair(gauge, values, change, part, is_probe)
-            measured = _gauge.record_noise(gauge, change, probe_part, age)
-            gauge = optax.tree.where(is_probe & (gauge.doubts == 0), measured, gauge)
+            change, is_usable, stats = _gauge.screen_pair(
+                stats, values, change, relative_radius, is_probe
+            )
+            measured = _gauge.record_noise(stats, change, probe_radius, t)
+            stats = optax.tree.where(is_probe & (stats.doubts == 0), measured, stats)
         state = descend(change / 2, offset, is_usable, center, state, extra_args)
         if radius is None:
-            averaged = _gauge.average(gauge, optax.tree.sub(state.center, center), is_drowned, age)
-            gauge = optax.tree.where(is_usable, averaged, gauge)
-        state = state._replace(key_data=key_data, gauge=gauge)
+            averaged = _gauge.average(
+                stats, optax.tree.sub(state.center, center), is_noise_dominated, t
+            )
+            stats = optax.tree.where(is_usable, averaged, stats)
+        state = state._replace(key_data=key_data, gauge=stats)
         return proposed(state, point), state
 
-    def by_one(
+    def advance_one_point(
         _: Tree, state: ZerothOrderState, point: Tree, /, **extra_args: object
     ) -> tuple[Tree, ZerothOrderState]:
-        (offset, baseline), gauge = cast(Query, state.query), cast(Gauge, state.gauge)
+        (offset, baseline), stats = cast(Query, state.query), cast(Gauge, state.gauge)
         value = _one_number("value", _feedback("value", count, extra_args))
         if baseline is None:
-            change = _gauge.difference(value, 0, gauge.level.dtype)
+            change = _gauge.difference(value, 0, stats.level.dtype)
             is_usable = jnp.isfinite(change)
         else:
-            age = _count(state.rounds, point)
-            change, is_usable, baseline, gauge = _gauge.judge_one(gauge, value, baseline, age)
+            t = _count(state.rounds, point)
+            change, is_usable, baseline, stats = _gauge.screen_one(stats, value, baseline, t)
         # The first params are no query: their offset is 0, and so is the estimate.
         state = descend(change, offset, is_usable, edited_center(state, point), state, extra_args)
         key_data, draw_key = _draws.split(state.key_data, first_key, 1)
         offset = region(state.center, state.rounds).draw(draw_key, point)
-        state = state._replace(key_data=key_data, query=Query(offset, baseline), gauge=gauge)
+        state = state._replace(key_data=key_data, query=Query(offset, baseline), gauge=stats)
         return proposed(state, point), state
 
     def proposed(state: ZerothOrderState, point: Tree) -> Tree:
@@ -272,7 +287,7 @@ def zeroth_order(
     def edited_center(state: ZerothOrderState, point: Tree) -> Tree:
         return optax.tree.add(state.center, optax.tree.sub(point, proposed(state, point)))
 
-    advance = by_one if count == 1 else by_two
+    advance = advance_one_point if count == 1 else advance_two_point
     plain = as_optimizer(begin, advance, traits, proposed=proposed, shows_nan=True)
 
     def update(
