@@ -38,17 +38,17 @@ def loop(start: int, stop: int | jax.Array, body: Callable[[Any, Tree], Tree], v
 
 
 @jax.custom_batching.custom_vmap
-def top_lane(score: jax.Array, *riders: jax.Array) -> tuple[jax.Array, ...]:
+def top_lane(score: jax.Array, *values: jax.Array) -> tuple[jax.Array, ...]:
     """Its arguments, or under `vmap` those of the lane with the highest score."""
-    return score, *riders
+    return score, *values
 
 
 @top_lane.def_vmap
 def _over_lanes(
-    size: int, batched: list[bool], score: jax.Array, *riders: jax.Array
+    size: int, batched: list[bool], score: jax.Array, *values: jax.Array
 ) -> tuple[tuple[jax.Array, ...], tuple[bool, ...]]:
     lane = jnp.argmax(score) if batched[0] else 0
-    picked = (x[lane] if varies else x for x, varies in zip(riders, batched[1:], strict=True))
+    picked = (x[lane] if varies else x for x, varies in zip(values, batched[1:], strict=True))
     return top_lane(jnp.max(score), *picked), (False,) * len(batched)
 
 

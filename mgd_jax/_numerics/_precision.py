@@ -11,7 +11,7 @@ _Result = TypeVar("_Result")
 
 
 def precise(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """`function` of pytrees, with every digit of each matrix product."""
+    """`function` of pytrees, with full precision in each matrix product."""
 
     def call(*args: Tree) -> _Result:
         with jax.default_matmul_precision("highest"):

@@ -45,7 +45,7 @@ def shard_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(split, tree, like)
 
 
-def absorb(factor: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+def rank_one_update(factor: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Adds uuᵀ to Λ. Returns the new factor, and Λ⁻¹u for the new Λ."""
     whitened = vector @ factor
     growth = 1 + whitened @ whitened

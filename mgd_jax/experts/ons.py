@@ -91,7 +91,7 @@ def ons(
         largest = jnp.maximum(state.largest_gradient, _tree.norm(slope))
         state = state._replace(largest_gradient=largest)
         unit, step_size = _tree.widen(tuning(state), point.dtype)
-        factor, direction = _full_matrix.absorb(state.factor, _tree.ratio(slope, unit))
+        factor, direction = _full_matrix.rank_one_update(state.factor, _tree.ratio(slope, unit))
         target = point - step_size * direction
         point = _full_matrix.project(convex_set, target, factor, point, unravel)
         return state._replace(

@@ -16,7 +16,7 @@ def bar(total: int, unit: str) -> Any:
 
 
 @contextlib.contextmanager
-def share(whole: float, is_wanted: bool) -> Iterator[Callable[[float], object]]:
+def percent_bar(whole: float, is_wanted: bool) -> Iterator[Callable[[float], object]]:
     """A bar in percent, and a function that takes each part of the `whole` as it is done."""
     if not is_wanted:
         yield lambda part: None

@@ -18,7 +18,7 @@ from mgd_jax.experts._history import Record, Recorder, read
 from mgd_jax.experts._rules import ClosedForm
 
 
-class Past(NamedTuple):
+class ClosedFormInputs(NamedTuple):
     """All that the closed forms read, with each family's constants."""
 
     start: Tree
@@ -55,19 +55,19 @@ class Arms:
             for family in self.families
         )
 
-    def evaluate(self, arm: jax.Array, past: Past) -> Tree:
+    def evaluate(self, arm: jax.Array, inputs: ClosedFormInputs) -> Tree:
         """One expert's point. A switch picks its family, and an index picks it there."""
 
         def branch(family: Family, offset: int, own: Scalars) -> Callable[[], Tree]:
             def evaluate() -> Tree:
                 index = jnp.clip(arm - offset, 0, len(family) - 1)
                 picked = jax.tree.map(lambda c: c[index], own) if family.values else own
-                rule = _closed_form(family.member(index, _tree.float_dtype(past.start)))
-                return rule.evaluate(past.start, read(past.history, rule.centered), picked)
+                rule = _closed_form(family.member(index, _tree.float_dtype(inputs.start)))
+                return rule.evaluate(inputs.start, read(inputs.history, rule.centered), picked)
 
             return evaluate
 
-        branches = list(map(branch, self.families, self.offsets, past.constants))
+        branches = list(map(branch, self.families, self.offsets, inputs.constants))
         return _branching.switch(jnp.sum(arm >= np.array(self.offsets[1:-1], np.int32)), branches)
 
     def survivors(self, alive: jax.Array, arms: jax.Array, finite: jax.Array) -> jax.Array:

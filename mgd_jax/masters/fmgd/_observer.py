@@ -1,4 +1,4 @@
-"""The losses that FMGD sees in a round: the played arm's, and those of any that it looks at."""
+"""The losses that FMGD sees in a round: the played arm's, and those of any that it observes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from mgd_jax._core import _checks, _tree
 from mgd_jax._core._tree import Tree
 from mgd_jax._numerics import _branching
 from mgd_jax.experts._history import History, read
-from mgd_jax.masters.fmgd._arms import Arms, Past
+from mgd_jax.masters.fmgd._arms import Arms, ClosedFormInputs
 from mgd_jax.meta import BanditLearner
 from mgd_jax.meta._base import BuiltIn
 
@@ -34,17 +34,29 @@ class Observer:
         self._is_relative = isinstance(learner, BuiltIn) and learner.relative
 
     def __call__(
-        self, key: jax.Array, gradient: Tree, point: Tree, arm: jax.Array, mean: Tree, past: Past
+        self,
+        key: jax.Array,
+        gradient: Tree,
+        point: Tree,
+        arm: jax.Array,
+        mean: Tree,
+        inputs: ClosedFormInputs,
     ) -> Observation:
         if not self._is_relative:
-            scores = self._losses(key, gradient, None, point, arm, past)
+            scores = self._losses(key, gradient, None, point, arm, inputs)
             return Observation(*scores, _tree.dot(gradient, mean))
-        # Measured from the mean point, the losses keep more of their digits.
-        scores = self._losses(key, self._arms.traits.tangent(gradient), mean, point, arm, past)
+        # Measured from the mean point, the losses keep more precision.
+        scores = self._losses(key, self._arms.traits.tangent(gradient), mean, point, arm, inputs)
         return Observation(*scores, jnp.zeros((), _tree.float_dtype(gradient)))
 
     def _losses(
-        self, key: jax.Array, gradient: Tree, origin: Tree, point: Tree, arm: jax.Array, past: Past
+        self,
+        key: jax.Array,
+        gradient: Tree,
+        origin: Tree,
+        point: Tree,
+        arm: jax.Array,
+        inputs: ClosedFormInputs,
     ) -> tuple[jax.Array, jax.Array]:
         """The observed arms, and their ⟨g, x − origin⟩."""
 
@@ -52,9 +64,9 @@ class Observer:
             return _tree.dot(gradient, x if origin is None else optax.tree.sub(x, origin))
 
         def loss_of(other: jax.Array) -> jax.Array:
-            own = loss_at(self._arms.evaluate(other, past))
+            own = loss_at(self._arms.evaluate(other, inputs))
             return jnp.where(
-                read(past.history).rounds == 0, loss, own
+                read(inputs.history).rounds == 0, loss, own
             )  # All share the first point.
 
         loss = loss_at(point)

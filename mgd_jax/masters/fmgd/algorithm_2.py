@@ -13,7 +13,7 @@ from mgd_jax._core._types import AnyArray, MetaState, Scalars
 from mgd_jax._numerics import _draws
 from mgd_jax.experts._history import Record, read
 from mgd_jax.masters._prior import first_weights
-from mgd_jax.masters.fmgd._arms import Arms, Past
+from mgd_jax.masters.fmgd._arms import Arms, ClosedFormInputs
 from mgd_jax.masters.fmgd._observer import Observer, next_mean
 from mgd_jax.masters.fmgd._staying import Transition
 from mgd_jax.meta import BanditLearner
@@ -67,7 +67,7 @@ def algorithm_2(
 
     def advance(gradient: Tree, state: FMGDState, point: Tree) -> tuple[Tree, FMGDState]:
         key_data, observe_key, meta_key, draw_key = _draws.split(state.key_data, key, 3)
-        inputs = Past(state.start, state.history, state.constants)
+        inputs = ClosedFormInputs(state.start, state.history, state.constants)
 
         # The loss of the arm that was played is the surrogate ⟨g, x⟩. Others may be observed too.
         observed, losses, baseline = observer(

@@ -62,34 +62,34 @@ class _Tuning(NamedTuple):
         return control.fixed(diameter * jnp.asarray(self.gradient_bound, diameter.dtype))
 
     def learn(
-        self, controller: Controller, leads: jax.Array, size: jax.Array
+        self, controller: Controller, regrets: jax.Array, size: jax.Array
     ) -> tuple[Controller, jax.Array]:
         if self.gradient_bound is None:
-            return control.adapt(controller, leads, size, self.reset)
-        return control.reweigh(controller, controller.rates * leads), controller.rates == 0
+            return control.adapt(controller, regrets, size, self.reset)
+        return control.reweigh(controller, controller.rates * regrets), controller.rates == 0
 
     def scale(self, diameter: jax.Array) -> jax.Array:
         return diameter if self.sigma is None else jnp.full_like(diameter, self.sigma)
 
 
 def _expert_step(
-    absorb: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
+    rank_one_update: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
     x: jax.Array,
     curvature: jax.Array,
     gradient: jax.Array,
     rate: jax.Array,
-    lead: jax.Array,
+    regret: jax.Array,
     sigma: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """An expert's point before its projection, and its curvature. `lead` is ⟨w − wᵑ, g⟩.
+    """An expert's point before its projection, and its curvature. `regret` is ⟨w − wᵑ, g⟩.
 
-    `absorb(curvature, u)` adds uuᵀ to σ²Λ, and also returns (σ²Λ)⁻¹u.
+    `rank_one_update(curvature, u)` adds uuᵀ to σ²Λ, and also returns (σ²Λ)⁻¹u.
     """
-    curvature, solved = absorb(curvature, 2**0.5 * sigma * (rate * gradient))
-    return x - (1 - 2 * rate * lead) * sigma / 2**0.5 * solved, curvature
+    curvature, solved = rank_one_update(curvature, 2**0.5 * sigma * (rate * gradient))
+    return x - (1 - 2 * rate * regret) * sigma / 2**0.5 * solved, curvature
 
 
-def _absorb_diagonal(curvature: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _diagonal_update(curvature: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     curvature += vector**2
     return curvature, vector / curvature
 
@@ -108,17 +108,28 @@ def _full(domain: ConvexSet, tuning: _Tuning) -> optax.GradientTransformationExt
         first, unravel = _full_matrix.flatten(state.start)
         if not first.size:
             return point, state
-        slope, diameter = _full_matrix.flatten(domain.tangent(gradient))[0], domain.diameter(point)
+        flat_gradient, diameter = (
+            _full_matrix.flatten(domain.tangent(gradient))[0],
+            domain.diameter(point),
+        )
         sigma, rates = tuning.scale(diameter), state.controller.rates
         played = control.tilted_weights(state.controller) @ state.points
-        leads = (played[None] - state.points) @ slope
-        controller, restarts = tuning.learn(state.controller, leads, diameter * _tree.norm(slope))
+        regrets = (played[None] - state.points) @ flat_gradient
+        controller, restarts = tuning.learn(
+            state.controller, regrets, diameter * _tree.norm(flat_gradient)
+        )
 
         def visit(slot: jax.Array, stacks: _Slot) -> _Slot:
             def newton_step() -> _Slot:
                 x, factor = (stack[slot] for stack in stacks)
                 target, factor = _expert_step(
-                    _full_matrix.absorb, x, factor, slope, rates[slot], leads[slot], sigma
+                    _full_matrix.rank_one_update,
+                    x,
+                    factor,
+                    flat_gradient,
+                    rates[slot],
+                    regrets[slot],
+                    sigma,
                 )
                 return _full_matrix.project(domain, target, factor, x, unravel), factor
 
@@ -168,12 +179,12 @@ def _diagonal(box: Box, tuning: _Tuning) -> optax.GradientTransformationExtraArg
         first, points, curvature = leaves[:3]
         before, width = (Controller(*leaves[3:]), jnp.zeros_like(gradient) + upper - lower)
         played = jnp.sum(control.tilted_weights(before) * points, axis=0)
-        leads = (played[None] - points) * gradient[None]
-        controller, restarts = tuning.learn(before, leads, width * jnp.abs(gradient))
+        regrets = (played[None] - points) * gradient[None]
+        controller, restarts = tuning.learn(before, regrets, width * jnp.abs(gradient))
 
         sigma = tuning.scale(width)[None]
         points, curvature = _expert_step(
-            _absorb_diagonal, points, curvature, gradient[None], before.rates, leads, sigma
+            _diagonal_update, points, curvature, gradient[None], before.rates, regrets, sigma
         )
         points = jnp.where(restarts, first[None], jnp.clip(points, lower[None], upper[None]))
         played = jnp.sum(control.tilted_weights(controller) * points, axis=0)

@@ -226,7 +226,7 @@ def advance(
     quantiles = every(state.quantile) if given.quantiles is None else given.quantiles
     layers = [Layer(own, every(quantile_of(suffix))) for suffix, own in given.ends.items()]
 
-    with _progress.share(1 + len(layers), progress) as report:
+    with _progress.percent_bar(1 + len(layers), progress) as report:
         mix = functools.partial(_mix, state, given, awake, report)
         scores, points = mix(method, points, [Layer(given.forecasts, quantiles)])
         if layers or len(ends.backlog.owners):
