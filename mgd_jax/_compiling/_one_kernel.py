@@ -36,15 +36,19 @@ _PLAIN = """
 """
 
 
-def marked(function: Callable[..., Sequence[jax.Array]]) -> Callable[..., Sequence[jax.Array]]:
+def marked(
+    function: Callable[..., Sequence[jax.Array]], *donated: int
+) -> Callable[..., Sequence[jax.Array]]:
     """`function`, as one kernel of a program that is compiled with `OPTIONS`.
 
     It returns one more array, of no use, which the program must return too. That depends on every
-    argument, since XLA aborts on a kernel that leaves one unread.
+    argument, since XLA aborts on a kernel that leaves one unread. The function itself must read
+    those at the places that are `donated`, or they would have to be copied.
     """
 
     def reading_all(*args: Tree) -> Sequence[jax.Array]:
-        firsts = (jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in jax.tree.leaves(args))
+        kept = jax.tree.leaves([arg for place, arg in enumerate(args) if place not in donated])
+        firsts = (jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in kept)
         return [*function(*args), sum(firsts, jnp.float32(0))]
 
     def run(*args: Tree) -> Sequence[jax.Array]:
@@ -120,7 +124,7 @@ def jit(function: Callable[..., Sequence[jax.Array]], *donated: int) -> Callable
     def run(*args: Tree) -> Sequence[jax.Array]:
         program, constants = _programs.trace(function, *args)
         if is_marked and _is_plain(program):
-            return marked(program.flat)(constants, jax.tree.leaves(args))
+            return marked(functools.partial(program, constants), *donated)(*args)
         return [*program(constants, *args), jnp.zeros(())]
 
     options = _xla_options.accepted(OPTIONS) if is_marked else None

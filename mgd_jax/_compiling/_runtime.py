@@ -3,9 +3,29 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import jax
+import numpy as np
+
+#: By the name of a setting, the context that changes it and the value that it is to have.
+_Settings: TypeAlias = dict[str, tuple[Callable[[Any], Any], object]]
+
+_CHECKS: _Settings = {
+    "jax_transfer_guard_host_to_device": (jax.transfer_guard_host_to_device, "allow"),
+    "jax_transfer_guard_device_to_device": (jax.transfer_guard_device_to_device, "allow"),
+    "jax_transfer_guard_device_to_host": (jax.transfer_guard_device_to_host, "allow"),
+    "jax_debug_nans": (jax.debug_nans, False),
+    "jax_debug_infs": (jax.debug_infs, False),
+    "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
+}
+_ON_CPU = _CHECKS | {
+    "jax_enable_x64": (jax.enable_x64, True),
+    "jax_disable_jit": (jax.disable_jit, False),
+}
+_POLLING = 2e-4  # Seconds.
 
 _first_process = functools.cache(os.getpid)
 
@@ -21,21 +41,29 @@ def check_process() -> None:
 
 
 @contextlib.contextmanager
-def default_checks() -> Iterator[None]:
+def _holding(settings: _Settings) -> Iterator[None]:
+    """Enters only the contexts that change something, since all would slow a single row."""
+    check_process()
+    with contextlib.ExitStack() as stack:
+        for name, (context, value) in settings.items():
+            if getattr(jax.config, name) not in (value, None):
+                stack.enter_context(context(value))
+        if settings is _ON_CPU and not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+        yield
+
+
+def default_checks() -> Any:
     """Lifts, for this thread and this call, the checks that users turn on for their own JAX code.
 
     Tables come from the host and mark their gaps with NaN, which those checks would report.
     """
-    check_process()
-    with (
-        jax.transfer_guard_host_to_device("allow"),
-        jax.transfer_guard_device_to_device("allow"),
-        jax.transfer_guard_device_to_host("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
+    return _holding(_CHECKS)
+
+
+def on_cpu() -> contextlib.AbstractContextManager[None]:
+    """`default_checks`, for compiled code in float64 whose arrays are on `cpu`, and on no mesh."""
+    return _holding(_ON_CPU)
 
 
 @functools.cache
@@ -44,12 +72,9 @@ def cpu() -> jax.Device:
     return jax.local_devices(backend="cpu")[0]
 
 
-@contextlib.contextmanager
-def on_cpu() -> Iterator[None]:
-    """`default_checks`, for compiled code in float64 on one CPU, whatever mesh is set."""
-    with default_checks(), jax.enable_x64(), jax.disable_jit(False), jax.default_device(cpu()):
-        if jax.sharding.get_abstract_mesh().empty:
-            yield
-        else:
-            with jax.set_mesh(None):
-                yield
+def fetch(result: jax.Array) -> np.ndarray:
+    """A result in NumPy. It polls first, since to sleep and wake takes longer than a row."""
+    deadline = time.perf_counter() + _POLLING
+    while not result.is_ready() and time.perf_counter() < deadline:
+        pass
+    return np.asarray(result)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
@@ -156,29 +157,34 @@ class OnlineModel:
             if not self._packed:
                 with _making:
                     self._programs = programs = _programs(self._form)
-                first = programs.begin() if self._loaded is None else programs.pack(self._loaded)
+                with jax.default_device(_runtime.cpu()):
+                    loaded = self._loaded
+                    first = programs.begin() if loaded is None else programs.pack(loaded)
                 self._packed = jax.device_put(first, _runtime.cpu(), may_alias=False)
             self._loaded = None
             yield self._programs
 
-    def predict(self, rows: Rows) -> np.ndarray:
-        """For each row a number, or the logit of each class."""
+    def _outputs(self, rows: Rows, run: Callable[[_Programs, slice, Buffer], Any]) -> np.ndarray:
+        """Each buffer is filled while JAX still works on the one before."""
         outputs = np.empty((rows.shape[0], self._form.classes or 1))
         with self._running() as programs:
-            for part, buffer in programs.cut(rows):
-                found = programs.predict(self._packed, buffer)[0]
-                outputs[part] = np.asarray(found)[: part.stop - part.start]
+            started = ((part, run(programs, part, buffer)) for part, buffer in programs.cut(rows))
+            for (part, found), _ in itertools.pairwise(itertools.chain(started, [None])):
+                outputs[part] = _runtime.fetch(found)[: part.stop - part.start]
         return outputs
+
+    def predict(self, rows: Rows) -> np.ndarray:
+        """For each row a number, or the logit of each class."""
+        return self._outputs(rows, lambda programs, _, one: programs.predict(self._packed, one)[0])
 
     def learn(self, rows: Rows, targets: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """What `predict` gives for each row just before that row is learned."""
-        outputs = np.empty((rows.shape[0], self._form.classes or 1))
-        with self._running() as programs:
-            for part, buffer in programs.cut(rows):
-                _buffers.fill(buffer, part, targets, weights)
-                found = programs.learn(self._packed, buffer, buffer[-1].size)
-                outputs[part] = np.asarray(found)[: part.stop - part.start]
-        return outputs
+
+        def run(programs: _Programs, part: slice, buffer: Buffer) -> jax.Array:
+            _buffers.fill(buffer, part, targets, weights)
+            return programs.learn(self._packed, buffer, buffer[-1].size)
+
+        return self._outputs(rows, run)
 
     def weights(self) -> np.ndarray:
         """The master's weights, which are the state's first leaf."""

@@ -45,7 +45,8 @@ class DenseModels(NamedTuple):
         """The deviations, the scales and z. A column's first move is its scale."""
         found = _scaler.deviation(self.columns, row)
         scales = jnp.where(self.scales > 0, self.scales, jnp.abs(found.raw))
-        return found, scales, jnp.append(_tree.ratio(found.kept, scales), 1.0)
+        divisors = jnp.append(jnp.where(scales > 0, scales, 1), 1.0)
+        return found, scales, jnp.append(found.kept, 1.0) / divisors
 
     def predict(self, row: jax.Array) -> Predictive:
         """What each filter predicts of a row."""
@@ -64,10 +65,11 @@ class DenseModels(NamedTuple):
         counts = jnp.where(resets, 0, (self.effective_counts + size) * shrink)
 
         shift = _tree.ratio(columns.mean - self.columns.mean, scales)
-        change = Rescaling.of(shift, shrink, counts / (counts + _HALF_MATURE), resets)
-        # A column that is reset gets a new mean, which the intercept must relearn.
-        intercept = Rescaling.none(elapsed)._replace(renewal=resets.any().astype(elapsed.dtype))
-        change = jax.tree.map(jnp.append, change, intercept)
+        maturity = counts / (counts + _HALF_MATURE)
+        # A column that is reset gets a new mean, which the intercept must relearn. It keeps its
+        # coefficient, and with a `shrink` of 0 regains its whole prior.
+        last = 0.0, 1 - resets.any().astype(shrink.dtype), 0.0, False
+        change = Rescaling.of(*map(jnp.append, (shift, shrink, maturity, resets), last))
         noise = bank.shared_by(self.width).variances(self.width, elapsed)
         filters = _filters.step(self.filters, scaled, update, change, noise)
         return DenseModels(columns, jnp.where(counts > 0, scales / shrink, 0), counts, filters)

@@ -128,8 +128,10 @@ class Rescaling(NamedTuple):
         With `maturity` 1 every prediction stays as it was. With 0 the coefficient does, which is
         right for one that is still mostly its prior: a noisy slope is not carried beyond its data.
         """
-        growth = jnp.where(resets, 0, 1 / (1 + (shrink - 1) * maturity))
-        return cls(jnp.where(resets, 0, shift), growth, (1 - growth * shrink) ** 2)
+        # Each ends in a division, whose result XLA stores and does not work out for every filter.
+        kept, divisor = jnp.where(resets, 0, jnp.ones_like(shrink)), 1 + (shrink - 1) * maturity
+        unexplained = (divisor - kept * shrink) / divisor
+        return cls(jnp.where(resets, 0, shift), kept / divisor, unexplained**2)
 
 
 def _along(row: jax.Array, array: jax.Array) -> jax.Array:
@@ -144,25 +146,32 @@ def _as_diagonal(entries: jax.Array) -> jax.Array:
     return jnp.where(jnp.eye(len(entries), dtype=bool)[:, :, None, None], entries[:, None], 0)
 
 
-def _gain(old: Filters, row: jax.Array) -> jax.Array:
-    """k = Pz."""
-    return row[:, None, None] * old.covariance if old.is_diagonal else _along(row, old.covariance)
+def _form(old: Filters, left: jax.Array, row: jax.Array) -> jax.Array:
+    """⟨left, Pz⟩."""
+    if old.is_diagonal:
+        return _along(left * row, old.covariance)
+    return _along(left, _along(row, old.covariance))
 
 
 def predict(old: Filters, row: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The predictive mean ⟨w, z⟩ and variance ⟨z, Pz⟩."""
-    return _along(row, old.coefficients), jnp.maximum(_along(row, _gain(old, row)), 0)
+    return _along(row, old.coefficients), jnp.maximum(_form(old, row, row), 0)
+
+
+def _offset(old: Filters, row: jax.Array, update: MeasurementUpdate, shift: jax.Array) -> jax.Array:
+    """⟨shift, w⟩ for the updated w, which the intercept takes in."""
+    return _along(shift, old.coefficients) + update.step * _form(old, shift, row)
 
 
 def step_columns(
     old: Filters, row: jax.Array, update: MeasurementUpdate, change: Rescaling, noise: Variances
 ) -> tuple[Filters, jax.Array]:
     """The diagonal form's step, and what the shifts add to the intercept."""
-    gain, growth = _gain(old, row), change.growth[:, None, None]
-    learned = old.coefficients + update.step[None] * gain
+    gain, growth = row[:, None, None] * old.covariance, change.growth[:, None, None]
     variances = jnp.maximum(old.covariance - (update.root[None] * gain) ** 2, 0)
     variances = growth**2 * variances + _widening(old.covariance, update, change, noise)
-    return Filters(growth * learned, variances), _along(change.shift, learned)
+    coefficients = growth * (old.coefficients + update.step[None] * gain)
+    return Filters(coefficients, variances), _offset(old, row, update, change.shift)
 
 
 def step(
@@ -174,12 +183,13 @@ def step(
         new, offset = step_columns(old, row, update, change, noise)
         return Filters(new.coefficients + is_intercept * offset[None], new.covariance)
 
-    gain, growth = _gain(old, row), change.growth[:, None, None]
-    learned, known = old.coefficients + update.step[None] * gain, update.root[None] * gain
-    coefficients = growth * learned + is_intercept * _along(change.shift, learned)[None]
-    # The intercept has taken in ⟨shift, w⟩, and so its row and column of P take in P·shift.
-    edge = _along(change.shift, old.covariance) - known * _along(change.shift, known)[None]
-    edge += is_intercept * _along(change.shift, edge)[None] / 2
+    gain, growth, shift = _along(row, old.covariance), change.growth[:, None, None], change.shift
+    coefficients = growth * (old.coefficients + update.step[None] * gain)
+    coefficients += is_intercept * _offset(old, row, update, shift)[None]
+    # The intercept's row and column take in P·shift, and its variance ⟨shift, P·shift⟩.
+    known, moved = update.root[None] * gain, update.root * _form(old, shift, row)
+    edge = _along(shift, old.covariance) - known * moved[None]
+    edge += is_intercept * (_form(old, shift, shift) - moved**2)[None] / 2
     covariance = old.covariance - _outer(known, known)
     covariance += _outer(is_intercept, edge) + _outer(edge, is_intercept)
     variances = old.covariance.reshape(-1, *gain.shape[1:])[:: len(row) + 1]
