@@ -30,7 +30,7 @@ from mgd_jax.simulation.regret import dynamic_regret, interval_regret, regret
 from mgd_jax.simulation.simulate import Trace, simulate
 from mgd_jax.simulation.sweep import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Experts",

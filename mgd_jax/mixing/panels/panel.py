@@ -82,9 +82,8 @@ class Panel:
             name + suffix: nw.new_series("", scores.predictions, backend=keys.implementation)
             for suffix, scores in self._scores.items()
         }
-        return keys.with_columns(
-            **{key: part.fill_nan(None) for key, part in columns.items()}
-        ).to_native()
+        with_nulls = (nw.when(~nw.col(key).is_nan()).then(nw.col(key)) for key in columns)
+        return keys.with_columns(**columns).with_columns(*with_nulls).to_native()
 
     @default_checks()
     def predict(
