@@ -16,6 +16,7 @@ nav:
   - gallery.md
   - Going further:
       - choosing.md
+      - tables.md
       - optax.md
       - checkpoints.md
       - black_box.md
@@ -35,6 +36,7 @@ nav:
       - reference/index.md
       - reference/estimators.md
       - reference/linear.md
+      - reference/predictors.md
       - reference/masters.md
       - reference/mixing.md
       - reference/simulation.md

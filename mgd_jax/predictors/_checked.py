@@ -160,7 +160,7 @@ class _Own(Model):
     classes: int | None
 
     def init(self, width: int, sparse: bool) -> Tree:
-        return self.predictor.init(width)
+        return _tree.fresh(self.predictor.init(width))
 
     def size(self, state: Tree, width: int) -> int:
         row = jax.ShapeDtypeStruct((width,), jnp.result_type(float))
