@@ -94,6 +94,7 @@ class Aggregate(Experts):
         if self.linearize:
             blend = _blend(state.expert_weights, served).predictions
             slope, leads = self.loss.slope(blend, target), served.predictions - blend
+            leads = jnp.where(jnp.broadcast_to(served.awake > 0, leads.shape), leads, 0)
             if self.scaling and scale:
                 # Predictions that all agree tell nothing of the size of later losses.
                 counts &= _spread(served) > target.resolution
