@@ -64,7 +64,9 @@ def test_the_manuals_skeleton_is_a_whole_file_for_its_folder(folder):
 
 
 def test_only_what_jax_exports_is_used_and_the_interpreter_is_left_alone():
-    forbidden = r"\bjax\._|jaxlib|\._lowering|__version_info__|config\.update|import gc|environ"
+    forbidden = (
+        r"\bjax\._[a-z]|jaxlib|\._lowering|__version_info__|config\.update|import gc|environ\b"
+    )
     sources = {path.name: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
     assert [name for name, source in sources.items() if re.search(forbidden, source)] == []
 

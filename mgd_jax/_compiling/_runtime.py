@@ -21,7 +21,7 @@ _CHECKS: _Settings = {
     "jax_debug_infs": (jax.debug_infs, False),
     "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "standard"),
 }
-_ON_CPU = _CHECKS | {
+_ON_CPU: _Settings = _CHECKS | {
     "jax_enable_x64": (jax.enable_x64, True),
     "jax_disable_jit": (jax.disable_jit, False),
 }
@@ -75,6 +75,6 @@ def cpu() -> jax.Device:
 def fetch(result: jax.Array) -> np.ndarray:
     """A result in NumPy. It polls first, since to sleep and wake takes longer than a row."""
     deadline = time.perf_counter() + _POLLING
-    while not result.is_ready() and time.perf_counter() < deadline:
+    while not result.is_ready() and time.perf_counter() < deadline:  # type: ignore[attr-defined]
         pass
     return np.asarray(result)

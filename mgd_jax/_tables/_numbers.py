@@ -1,7 +1,7 @@
 """Reads cells and columns as floats.
 
     a cell                                           is
-    a number or a boolean, or text such as "1.5"     that number
+    a number, a boolean, or text such as "1.5"       that number, with 1 for true
     None, NaN, NA, NaT, masked, or text such as "NA" missing, and so NaN
     a duration                                       its seconds
     a date, a period, or text such as "2024-01-31"   a date, which as a number is its Unix time
@@ -22,7 +22,9 @@ from mgd_jax._tables._dates import is_missing
 REMEDY = "Convert it to numbers or dates, encode it, or leave it out."
 
 _PLAIN_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.IGNORECASE)
-_NO_NUMBER = "", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"
+MISSING_TEXT = "", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"
+_WORDS = dict.fromkeys(MISSING_TEXT, np.nan) | {"false": 0.0, "true": 1.0}
+_PLAIN_CELLS = {float, int, bool, type(None)}
 _EPOCH, _SECOND = np.datetime64(0, "s"), np.timedelta64(1, "s")
 
 
@@ -55,9 +57,9 @@ def _refusal(name: str, kind: str, cell: object, remedy: str) -> TableError:
 
 def _number(name: str, cell: Any, takes_dates: bool, remedy: str) -> float:
     if isinstance(cell, str):
-        text = cell.strip().replace("−", "-")
-        if text.lower() in _NO_NUMBER or _PLAIN_NUMBER.fullmatch(text):
-            return np.nan if text.lower() in _NO_NUMBER else float(text)
+        text = cell.strip().replace("−", "-").lower()
+        if text in _WORDS or _PLAIN_NUMBER.fullmatch(text):
+            return _WORDS[text] if text in _WORDS else float(text)
     if is_missing(cell):
         return np.nan
     if isinstance(cell, datetime.timedelta | np.timedelta64):
@@ -72,6 +74,15 @@ def _number(name: str, cell: Any, takes_dates: bool, remedy: str) -> float:
         return float(cell.item() if isinstance(cell, np.generic) else cell)
     except (TypeError, ValueError) as error:
         raise _refusal(name, "other objects", cell, f"{remedy} ({error})") from error
+
+
+def is_readable(text: str) -> bool:
+    """Whether it is a number, a date or missing."""
+    try:
+        _number("", text, True, "")
+    except TableError:
+        return False
+    return True
 
 
 def numbers(name: str, values: Any, takes_dates: bool, remedy: str = REMEDY) -> np.ndarray:
@@ -99,6 +110,12 @@ def column(
 ) -> np.ndarray:
     """A series as floats. With a `label`, it is that column of the `table`."""
     name = table if label is ... else f"The column {label!r}" + f" of {table}" * bool(table)
+    if (
+        type(values) is np.ndarray
+        and values.dtype == object
+        and set(map(type, values)) <= _PLAIN_CELLS
+    ):
+        return values.astype(float)
     if getattr(values.dtype, "kind", "O") in "biuf":
         is_nullable = not isinstance(values.dtype, np.dtype)
         return numbers(

@@ -42,6 +42,21 @@ def is_records(values: object) -> bool:
     return is_list and all(isinstance(row, Mapping) for row in values)  # type: ignore[attr-defined]
 
 
+def as_records(name: str, row: Mapping[Any, Any], may_be_row: bool = True) -> list[Any]:
+    """A dict as a list of one row."""
+    others = (cell for cell in row.values() if type(cell) not in (float, int, str))
+    if not may_be_row or any(map(np.ndim, others)):
+        raise TableError(f"{name} is a dict, which can stand for one row only. Pass a frame.")
+    return [row]
+
+
+def is_numeric_frame(values: Any) -> bool:
+    """Whether it is a frame of pandas that has only NumPy's numbers, and so reads as one array."""
+    if not is_pandas(values) or values.ndim != 2:
+        return False
+    return all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in values.dtypes)
+
+
 def _wrapped(name: str, values: Any) -> Any:
     """Any other library's frame or series, in narwhals. All else stays as it is."""
     if isinstance(values, np.ndarray | list) or is_pandas(values):
@@ -91,9 +106,8 @@ def read(
     if not is_pandas(values) and hasattr(values, "toarray"):
         values = values.toarray()
     if isinstance(values, Mapping):
-        if any(map(np.ndim, values.values())) or (by_date and not is_row):
-            raise TableError(f"{name} is a dict, which can stand for one row only. Pass a frame.")
-        array, labels = read(name, [values], by_date=by_date, remedy=remedy)
+        records = as_records(name, values, is_row or not by_date)
+        array, labels = read(name, records, by_date=by_date, remedy=remedy)
         return array[0] if is_row else array, labels
     if not isinstance(values, np.ndarray) and not is_records(values) and _checks.is_traced(values):
         traced = jnp.asarray(values)
@@ -102,12 +116,10 @@ def read(
     labels = _labels_of(values)
     labels = labels._replace(dates=_dates.read(labels.index) if by_date else None)
 
-    if is_pandas(values) and values.ndim == 2:
-        kinds = {dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in values.dtypes}
-        if kinds <= set("biuf"):  # Column by column, a wide frame would take far longer.
-            array = values.to_numpy(None if kinds == {"f"} else float)
-            names = distinct(name, values.columns)
-            return _numbers.numbers(name, array, False), labels._replace(names=names)
+    if is_numeric_frame(values):  # Column by column, a wide frame would take far longer.
+        array = values.to_numpy(None if {dtype.kind for dtype in values.dtypes} == {"f"} else float)
+        names = distinct(name, values.columns)
+        return _numbers.numbers(name, array, False), labels._replace(names=names)
     if found := columns(name, values):
         return _read_columns(name, found[0], labels, by_date, remedy)
     if not (is_pandas(values) or isinstance(values, nw.Series)):

@@ -1,7 +1,12 @@
 """What the regressor and the classifier share."""
 
+import inspect
+import os
 import threading
-from typing import Any, Literal, Self, TypeAlias
+import warnings
+import weakref
+from collections.abc import Hashable, Iterable
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -9,30 +14,57 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from mgd_jax.estimators import _inputs
+from mgd_jax._core import _checks
+from mgd_jax.estimators import _inputs, _timing, _watcher
 from mgd_jax.estimators._buffers import Rows
-from mgd_jax.estimators._inputs import Names, Table
-from mgd_jax.estimators._model import OnlineModel
+from mgd_jax.estimators._columns import Columns
+from mgd_jax.estimators._inputs import Table
+from mgd_jax.estimators._kernels import Layout
+from mgd_jax.estimators._model import Batch, OnlineModel
+from mgd_jax.estimators._waiting import Waiting
 from mgd_jax.predictors._kalman import Form
 
-_LEARNED = "_model", "_columns", "classes_", "n_features_in_", "feature_names_in_"
-_STARTING = threading.Lock()
+_SLOTS, _FEWEST_SLOTS = 2**18, 2**12
+_LEARNED = "_model", "_columns", "_waiting", "_watcher", "classes_", "feature_names_in_"
 
-#: Rows, their targets and their weights.
-_Given: TypeAlias = tuple[Rows, np.ndarray, np.ndarray | None]
+# An estimator's own attributes must be its parameters until it is fitted, so its lock is kept here.
+_LOCKS: weakref.WeakKeyDictionary[object, threading.RLock] = weakref.WeakKeyDictionary()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LOCKS.clear)
+
+
+class _Given(NamedTuple):
+    """A call's checked rows and labels, and the columns and the classes that they come with."""
+
+    rows: Rows
+    targets: np.ndarray
+    weights: np.ndarray
+    columns: Columns
+    classes: np.ndarray | None
 
 
 class LinearEstimator(BaseEstimator):
     """Everything is checked before anything is learned, so an error leaves the model as it was."""
 
     _model: OnlineModel
-    _columns: Names
+    _columns: Columns
+    _waiting: Waiting
+    _watcher: _watcher.Watcher
 
     def __init__(
-        self, *, diagonal: bool | None = None, shuffle: bool | Literal["auto"] = "auto"
+        self,
+        *,
+        categorical: Iterable[Hashable] | None = None,
+        diagonal: bool | None = None,
+        shuffle: bool | Literal["auto"] = "auto",
+        hash_size: int | None = None,
+        max_waiting: int = 200_000,
     ) -> None:
+        self.categorical = categorical
         self.diagonal = diagonal
         self.shuffle = shuffle
+        self.hash_size = hash_size
+        self.max_waiting = max_waiting
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -40,124 +72,294 @@ class LinearEstimator(BaseEstimator):
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
+        return "_model" in self.__dict__
+
+    @property
+    def _lock(self) -> threading.RLock:
+        return _LOCKS.get(self) or _LOCKS.setdefault(self, threading.RLock())
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        return state | {"_model": state["_model"].dump()} if "_model" in state else state
+        with self._lock:
+            state = dict(super().__getstate__())
+            if state.pop("_watcher", None):
+                state |= {name: state[name].dump() for name in ("_model", "_columns", "_waiting")}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = inspect.getfullargspec(LinearEstimator.__init__).kwonlydefaults | state  # type: ignore[operator]
         if "_stream" in state:  # Format 3.
             names = tuple(state.get("feature_names_in_", ())) or None
-            state |= {"_model": state.pop("_stream"), "_columns": names}
-        if "_model" in state:
-            state["_model"] = OnlineModel.load(state["_model"])
+            state["_model"] = OnlineModel.load(state.pop("_stream"))
+            columns = Columns(names, state["n_features_in_"], _SLOTS)
+            state |= {"_columns": columns, "_waiting": Waiting(), "_watcher": _watcher.Watcher()}
+        elif "_model" in state:
+            kinds: Any = {"_model": OnlineModel, "_columns": Columns, "_waiting": Waiting}
+            state |= {name: kind.load(state[name]) for name, kind in kinds.items()}
+            state["_watcher"] = _watcher.Watcher()
         super().__setstate__(state)
 
     @property
     def _fitted(self) -> OnlineModel:
-        if "_model" not in self.__dict__:
+        if not self.__sklearn_is_fitted__():
             raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call fit, partial_fit or "
-                "predict_then_fit first."
+                f"This {type(self).__name__} is not fitted yet. Call fit, partial_fit, "
+                "predict_then_fit or serve first."
             )
         return self._model
 
     @property
+    def _slopes(self) -> np.ndarray:
+        with self._lock:
+            slopes = self._fitted.coefficients()[0]
+            return self._columns.spread(slopes)
+
+    @property
+    def named_coef_(self) -> dict[Hashable, Any]:
+        """The slope of each column of numbers by its name, and of each level as "column=level".
+
+        With more than two classes, each is a vector. Only a column's first levels have names.
+        """
+        with self._lock:
+            slopes, effects = self._fitted.coefficients()[0], self._model.effects()
+            pairs = self._columns.named(slopes, effects)
+            return {name: own.item() if len(own) == 1 else own.copy() for name, own in pairs}
+
+    @property
     def intercept_(self) -> np.ndarray:
         """The intercept of each output, in the units of the data."""
-        return self._fitted.coefficients()[1]
+        with self._lock:
+            return self._fitted.coefficients()[1]
 
     @property
     def expert_weights_(self) -> np.ndarray:
         """The master's weight on each of `mgd_jax.linear.EXPERT_NAMES`."""
-        return self._fitted.weights()
+        with self._lock:
+            return self._fitted.weights()
 
-    def _targets(self, y: Table, length: int, classes: Table = None) -> np.ndarray:
-        """A number or a class's index for each row, or NaN."""
+    @property
+    def n_waiting_(self) -> int:
+        """The number of rows that wait for their labels."""
+        return len(self._waiting) if self._fitted else 0
+
+    def _labels(
+        self, y: Table, length: int, classes: Table, known: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A number or a class's index for each row, or NaN, and the classes, `known` and new."""
         raise NotImplementedError
 
-    def _is_sorted(self, known: np.ndarray) -> bool:
-        """Whether the rows have been put in the order of these targets."""
-        raise NotImplementedError
-
-    def _rows(self, X: Table) -> Rows:
-        """The rows, which must have the columns of the first ones."""
-        (rows, names), known = _inputs.rows(X), self._columns
-        if _inputs.is_keyed(X):
-            return _inputs.by_key(rows, names, known)
-        if names != known or rows.shape[1] != self.n_features_in_:
+    def _table(self, X: Table) -> _inputs.Cells:
+        """X, which must have the columns of the first rows."""
+        table, known = _inputs.cells(X), self._columns
+        if table.is_keyed:
+            return table.by_key(known.names)
+        if table.names != known.names or table.width != known.width:
             validate_data(self, X, reset=False, skip_check_array=True)
-            if names and known:  # scikit-learn compares only names that are text.
+            if table.names and known.names:  # scikit-learn compares only names that are text.
                 raise ValueError(
-                    f"X has the columns {list(names)!s:.300}, but at first it had "
-                    f"{list(known)!s:.300}. Pass the same ones, in the same order."
+                    f"X has the columns {list(table.names)!s:.300}, but at first it had "
+                    f"{list(known.names)!s:.300}. Pass the same ones, in the same order."
                 )
-        return rows
+        return table
 
     def _outputs(self, X: Table) -> np.ndarray:
-        return self._fitted.predict(self._rows(X))
+        """For each row a number, or the logit of each class."""
+        with self._lock:
+            model, known = self._fitted, self._columns
+            rows, columns = known.read(self._table(X), self.categorical)
+            if len(columns.levels) > len(known.levels):  # Nothing is known of a new category.
+                rows = rows[:, : known.places + len(known.levels)]
+            self._watcher.predicts(rows)
+            return model.predict(rows)
 
-    def _learn(self, X: Table, y: Table, weights: Table, classes: Table = None) -> np.ndarray:
-        """Goes on from the model's state, and returns the outputs before each row."""
-        if self.__sklearn_is_fitted__():
-            rows = self._rows(X)
-            targets = self._targets(y, rows.shape[0], classes)
-            return self._model.learn(rows, targets, _inputs.weights(weights, len(targets)))
-        new, given = self._blank(X, y, weights, classes)
-        with _STARTING:  # Of several threads, only the first may give the estimator its model.
-            is_first = not self.__sklearn_is_fitted__()
-            if is_first:
-                self.__dict__ = new.__dict__
-        return self._model.learn(*given) if is_first else self._learn(X, y, weights, classes)
+    def _read(self, X: Table, y: Table, weights: Table, classes: Table, anew: bool) -> _Given:
+        """Checks a call's arguments, and changes nothing. A `y` of `...` has no labels."""
+        table = _inputs.cells(X) if anew else self._table(X)
+        y = np.full(table.length, np.nan) if y is ... else y
+        known = None if anew else getattr(self, "classes_", None)
+        targets, classes = self._labels(y, table.length, classes, known)
+        columns = Columns(table.names, table.width, self._slots(classes)) if anew else self._columns
+        rows, columns = columns.read(table, self.categorical, anew)
+        return _Given(rows, targets, _inputs.weights(weights, table.length), columns, classes)
 
-    def _blank(self, X: Table, y: Table, weights: Table, classes: Table) -> tuple[Self, _Given]:
-        """A twin that is ready for these rows and has learned nothing, and what it is to learn."""
+    def _slots(self, classes: np.ndarray | None) -> int:
+        if self.hash_size is not None:
+            return _checks.count("hash_size", self.hash_size, least=2)
+        outputs = 1 if classes is None or len(classes) == 2 else len(classes)
+        return max(_SLOTS // outputs, _FEWEST_SLOTS)
+
+    def _form(self, given: _Given) -> Form:
+        """Sparse rows take the full form too, if they are narrow."""
         if self.diagonal not in (None, True, False):
             raise ValueError(f"diagonal is {self.diagonal!r}. Pass True, False or None.")
         if self.shuffle not in ("auto", True, False):
             raise ValueError(f"shuffle is {self.shuffle!r}. Pass True, False or 'auto'.")
-        new, (rows, names) = object.__new__(type(self)), _inputs.rows(X)
-        new.__dict__ = {name: part for name, part in vars(self).items() if name not in _LEARNED}
-        validate_data(new, rows if _inputs.is_keyed(X) else X, skip_check_array=True)
+        classes = None if given.classes is None else len(given.classes)
+        form = Form(given.columns.width, classes, False, False)
+        is_diagonal = bool(form.is_wide if self.diagonal is None else self.diagonal)
+        is_sparse = is_diagonal and not isinstance(given.rows, np.ndarray)
+        return Form(given.columns.places, classes, is_diagonal, is_sparse)
+
+    def _begun(self, given: _Given) -> dict[str, Any]:
+        """The attributes of a model that is ready for these rows, and has learned nothing."""
+        state = {name: part for name, part in vars(self).items() if name not in _LEARNED}
+        names, model = given.columns.names, OnlineModel(_layout(self._form(given), given.columns))
+        state |= {"_model": model, "_columns": given.columns, "n_features_in_": given.columns.width}
+        state |= {"_waiting": Waiting(), "_watcher": _watcher.Watcher()}
         if names and all(isinstance(name, str) for name in names):
-            new.feature_names_in_ = np.array(names, object)
-        targets = new._targets(y, rows.shape[0], classes)
-        weights = _inputs.weights(weights, len(targets))
-        new._columns, new._model = names, OnlineModel(new._form(rows))
-        return new, (rows, targets, weights)
+            state["feature_names_in_"] = np.array(names, object)
+        return state if given.classes is None else state | {"classes_": given.classes}
 
-    def _form(self, rows: Rows) -> Form:
-        """Sparse rows take the full form too, if they are narrow."""
-        classes = len(self.classes_) if hasattr(self, "classes_") else None
-        form = Form(rows.shape[1], classes, False, False)
-        if not (form.is_wide if self.diagonal is None else self.diagonal):
-            return form
-        return form._replace(is_diagonal=True, is_sparse=not isinstance(rows, np.ndarray))
+    def _adopt(self, columns: Columns, classes: np.ndarray | None) -> None:
+        """Takes on a call's columns and classes, and makes room for any that are new."""
+        model, known = self._model, getattr(self, "classes_", None)
+        if classes is known and len(columns.levels) == model.layout.categories:
+            self._columns = columns
+            return
+        places = None if classes is known else np.flatnonzero(np.isin(classes, known))  # type: ignore[arg-type]
+        form = model.layout.form._replace(classes=None if classes is None else len(classes))
+        larger = model.grown(_layout(form, columns), places)
 
-    def _in_order(self, rows: Rows, targets: np.ndarray, weights: np.ndarray | None) -> _Given:
-        """What `fit` learns from. Sorted rows would teach it to repeat the last target."""
-        counts = ~np.isnan(targets) & (True if weights is None else weights > 0)
-        if not counts.any():
-            raise ValueError(
-                "There is nothing to fit: in every row y is NaN or the sample weight is zero. Pass "
-                "a row with a target and a non-zero weight."
+        def change(old: Batch) -> Batch:
+            if more := larger.layout.categories - model.layout.categories:
+                old = old._replace(rows=np.pad(old.rows, [(0, 0), (0, more)]))
+            if places is None:
+                return old
+            # The experts said nothing of the new classes, so they are not scored on these rows.
+            targets = places[np.nan_to_num(old.targets).astype(int)] + 0 * old.targets
+            return old._replace(targets=targets, said=np.zeros((len(targets), larger.said_size)))
+
+        state = {"_model": larger, "_columns": columns}
+        state["_waiting"] = self._waiting.changed(model, change)
+        self.__dict__.update(state if classes is None else state | {"classes_": classes})
+
+    def _advance(
+        self,
+        X: Table,
+        y: Table = ...,
+        sample_weight: Table = None,
+        classes: Table = None,
+        *,
+        timing: tuple[Table, Table] | None = None,
+        ids: Table = ...,
+    ) -> np.ndarray:
+        """Goes on through more rows, and returns their outputs.
+
+        They come with labels that are learned at once, or with those and a `timing`, which is the
+        delay and the times, or with `ids`.
+        """
+        with self._lock:
+            anew = not self.__sklearn_is_fitted__()
+            given = self._read(X, y, sample_weight, classes, anew)
+            rows, labels = given.rows, (given.targets, given.weights)
+            waiting = Waiting() if anew else self._waiting
+            keys = None if ids is ... else waiting.new_ids(_inputs.ids(ids, rows.shape[0]))
+            late = timing and _timing.read(*timing, *labels)
+            if timing:
+                waiting.check(late)
+            if not late and not keys and waiting.counts_rows:
+                late = _timing.read(0.0, None, *labels)
+            most = _checks.count("max_waiting", self.max_waiting) if late or keys else 0
+
+            if anew:
+                self.__dict__ = self._begun(given)
+            self._adopt(given.columns, given.classes)
+            notes = (
+                [_watcher.ADVICE] if not (timing or keys) and self._watcher.finds_late(rows) else []
             )
-        if not (self._is_sorted(targets[counts]) if self.shuffle == "auto" else self.shuffle):
-            return rows, targets, weights
-        order = np.random.default_rng(0).permutation(np.flatnonzero(counts))
-        return rows[order], targets[order], None if weights is None else weights[order]
+            if late or keys:
+                outputs, gave_up = self._waiting.serve(self._model, rows, labels, late, keys, most)
+                notes += [_given_up(most)] * gave_up
+            else:
+                outputs = self._model.learn(rows, *labels)
+            self._warn(*notes, stacklevel=4)
+            return outputs
+
+    def _warn(self, *notes: str, stacklevel: int = 3) -> None:
+        """Gives these warnings, and one for a restart, once all has been learned."""
+        number, self._model.restarted = self._model.restarted, 0
+        for note in (*notes, *([_restarted(number, self._columns)] if number else [])):
+            warnings.warn(note, RuntimeWarning, stacklevel=stacklevel)
+
+    def _observe(self, ids: Table, y: Table, sample_weight: Table, classes: Table = None) -> Self:
+        with self._lock:
+            waiting = self._waiting if self.__sklearn_is_fitted__() else Waiting()
+            keys = waiting.known_ids(_inputs.ids(ids))
+            if not keys and not np.size(y):
+                return self
+            y, known = [y] if np.ndim(y) == 0 else y, getattr(self, "classes_", None)
+            targets, classes = self._labels(
+                _inputs.vector(y, "y", len(keys), "ids"), len(keys), classes, known
+            )
+            weights = _inputs.weights(sample_weight, len(keys))
+            self._adopt(self._columns, classes)
+            self._waiting.observe(self._model, keys, targets, weights)
+            self._warn(stacklevel=4)
+        return self
+
+    def is_waiting(self, ids: Table) -> np.ndarray:
+        """Whether each id has been served, and has been neither observed nor given up."""
+        with self._lock:
+            waiting = self._waiting if self.__sklearn_is_fitted__() else ()
+            return np.array([key in waiting for key in _inputs.ids(ids)], bool)
+
+    def flush(self) -> Self:
+        """Learns now the labels that `predict_then_fit` still holds back, as a backtest ends."""
+        with self._lock:
+            model = self._fitted
+            self._waiting.flush(model)
+            self._warn()
+        return self
 
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> Self:
-        """Forgets what was learned, and learns each row once.
+        """Forgets what was learned and the rows that wait, and learns each row once.
 
         Args:
             X: An array, a frame, a list of dicts or a sparse matrix. NaN is a missing value.
             y: The targets. A row whose target is missing teaches nothing.
             sample_weight: How many rows each one counts as.
         """
-        new, given = self._blank(X, y, sample_weight, None)
-        new._model.learn(*new._in_order(*given))
-        self.__dict__ = new.__dict__
+        given = self._read(X, y, sample_weight, None, anew=True)
+        parts, counts = given[:3], ~np.isnan(given.targets) & (given.weights > 0)
+        if not counts.any():
+            raise ValueError(
+                "There is nothing to fit: in every row y is NaN or the sample weight is zero. Pass "
+                "a row with a target and a non-zero weight."
+            )
+        state = self._begun(given)
+        if self.shuffle:
+            order = np.random.default_rng(0).permutation(np.flatnonzero(counts))
+            parts = tuple(part[order] for part in parts)  # type: ignore[assignment]
+        state["_model"].learn(*parts)
+        with self._lock:
+            self.__dict__ = state
+            self._warn()
         return self
+
+
+def _layout(form: Form, columns: Columns) -> Layout:
+    slots = columns.slots if columns.levels else 0
+    return Layout(form._replace(slots=slots), columns.width, len(columns.levels))
+
+
+def _given_up(most: int) -> str:
+    """The text is always the same, so that Python shows it once."""
+    return (
+        f"More than max_waiting={most} rows waited for their labels, so the oldest have been given "
+        "up and will teach nothing. Raise max_waiting. To free a row whose label will never come, "
+        "observe it with None."
+    )
+
+
+def _restarted(number: int, columns: Columns) -> str:
+    if number > columns.places:
+        return (
+            "Several values of y lay far from the earlier ones, or y has calmed down after its "
+            "first few, so the model has started over with y's center or scale. If those values "
+            "are errors, or a code for no label, pass NaN in their place."
+        )
+    column = number - 1 if columns.numeric is None else columns.numeric[number - 1]
+    return (
+        f"Many values in the column {columns.label(column)!r} of X lay far outside its earlier "
+        "range, so its slope is learned anew. If they are errors, or a code for no value, pass NaN "
+        "in their place."
+    )

@@ -1,14 +1,14 @@
 """Holds what the reader of tables returns to what scikit-learn expects of X, y and weights."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
 from mgd_jax._tables import _numbers, _reading
-from mgd_jax._tables._matching import positions
+from mgd_jax._tables._dates import is_missing
 from mgd_jax.estimators._buffers import Rows
 
 #: Whatever scikit-learn takes as X or y: an array, a list, a frame, a series or a sparse matrix.
@@ -16,27 +16,52 @@ Table: TypeAlias = Any
 
 Names: TypeAlias = tuple[Hashable, ...] | None
 
-_REMEDY = "Convert it to numbers or dates, or encode it with OneHotEncoder or HashingVectorizer."
 
+class Cells(NamedTuple):
+    """X as a matrix if it is all numbers, or else as `series`, with None for a lacking key."""
 
-def _column(index: int, names: Names) -> str:
-    return f"The column {index if names is None else names[index]!r} of X"
+    length: int
+    names: Names
+    matrix: Rows | None = None
+    series: Sequence[Any] = ()
+    is_keyed: bool = False
 
+    @property
+    def width(self) -> int:
+        return len(self.series) if self.matrix is None else self.matrix.shape[1]
 
-def _read(table: Table) -> tuple[Table, Names]:
-    """Floats of the right shape, in an array or a CSR matrix."""
-    names = None
-    if not sparse.issparse(table):
-        table, labels = _reading.read("X", table, remedy=_REMEDY)
-        names = labels.names
-        if table.ndim == 1 and labels.library == "pandas":
+    @property
+    def is_dense(self) -> bool:
+        return not sparse.issparse(self.matrix)
+
+    def columns(self) -> Sequence[Any]:
+        """Each column as an array or a series."""
+        if not self.is_dense:
             raise ValueError(
-                f"X has shape {table.shape}, but it must be a table. Reshape your data: for one "
-                "row of a frame pass frame.iloc[[i]], and for one column frame[[name]]."
+                "X is a sparse matrix, which cannot hold categories. Pass a frame, or leave "
+                "`categorical` out and encode them with OneHotEncoder."
             )
-    if not _is_plain(table):
-        table = check_array(table, accept_sparse="csr", ensure_all_finite=False, input_name="X")
-    return table, names
+        return self.series if self.matrix is None else list(self.matrix.T)
+
+    def by_key(self, known: Names) -> "Cells":
+        """The columns of dicts, whose keys have no order, in the model's."""
+        names = self.names or ()
+        if names == known:
+            return self
+        if known is None:
+            raise ValueError(
+                f"X has the keys {list(names)!s:.300}, but the first rows had no names. Pass an "
+                "array as at first, or call fit to start over."
+            )
+        own = dict(zip(names, self.series, strict=True))
+        series = [own.pop(name, None) for name in known]
+        if own:
+            raise ValueError(
+                f"X has the keys {list(own)!s:.300}, but the first rows lacked them, and had "
+                f"{list(known)!s:.300}. Leave them out. For a model that learns them, pass every "
+                "key in its first call, with None where there is no value."
+            )
+        return self._replace(names=known, series=series)
 
 
 def _is_plain(table: Table) -> bool:
@@ -46,55 +71,88 @@ def _is_plain(table: Table) -> bool:
     return table.ndim == 2 and table.dtype.kind in "biuf" and 0 not in table.shape
 
 
-def rows(table: Table) -> tuple[Rows, Names]:
-    """Floats and NaN, and the columns' names. The caller's table is not changed."""
-    table, names = (table, None) if _is_plain(table) else _read(table)
-    is_dense = isinstance(table, np.ndarray)
+def _matrix(table: Table, names: Names) -> Cells:
+    """Numbers in an array or a CSR matrix. The caller's table is not changed."""
+    if not _is_plain(table):
+        table = check_array(table, accept_sparse="csr", ensure_all_finite=False, input_name="X")
     if table.dtype == np.float16:  # SciPy's sparse matrices do not take it.
         table = table.astype(np.float32)
-    if not is_dense and not (
+    if not isinstance(table, np.ndarray) and not (
         table.has_canonical_format and np.count_nonzero(table.data) == len(table.data)
     ):
         table = table.astype(float)
         table.sum_duplicates()
         table.eliminate_zeros()
-    if np.count_nonzero(np.isinf(table if is_dense else table.data)):
-        found = sparse.coo_array(table)
+    return Cells(table.shape[0], names, table)
+
+
+def cells(table: Table) -> Cells:
+    """X, of the right shape."""
+    if _is_plain(table) or sparse.issparse(table):
+        return _matrix(table, None)
+    if isinstance(table, Mapping):
+        table = _reading.as_records("X", table)
+    if not _reading.is_numeric_frame(table) and (found := _reading.columns("X", table)):
+        series, is_keyed = list(found[0].values()), isinstance(table, list | tuple)
+        if is_keyed or (series and len(series[0])):
+            length = len(table if is_keyed else series[0])
+            return Cells(length, found[1].names, None, series, is_keyed)
+    elif isinstance(table, list | tuple | np.ndarray):
+        array = _numbers.cells("X", table)
+        if array.ndim == 2 and array.size and array.dtype.kind in "OUT":
+            return Cells(len(array), None, None, list(array.T))
+    if getattr(table, "ndim", None) == 1 and _reading.is_pandas(table):
+        raise ValueError(
+            f"X has shape {table.shape}, but it must be a table. Reshape your data: for one row of "
+            "a frame pass frame.iloc[[i]], and for one column frame[[name]]."
+        )
+    array, labels = _reading.read("X", table, remedy="Pass a table, with a row for each target.")
+    return _matrix(array, labels.names)
+
+
+def check_finite(rows: Rows, names: Names) -> None:
+    """Requires that no value is infinite."""
+    if np.count_nonzero(np.isinf(rows if isinstance(rows, np.ndarray) else rows.data)):
+        found = sparse.coo_array(rows)
         row, column = (int(axis[np.isinf(found.data).argmax()]) for axis in found.coords)
         raise ValueError(
-            f"{_column(column, names)} has an infinity in row {row}. Replace it with a finite "
-            "number, or with NaN if it is missing."
+            f"The column {column if names is None else names[column]!r} of X has an infinity in "
+            f"row {row}. Replace it with a finite number, or with NaN if it is missing."
         )
-    return table, names
 
 
-def is_keyed(table: Table) -> bool:
-    """Whether it is a dict or a list of dicts, whose keys have no order."""
-    is_dict = isinstance(table, Mapping) and not sparse.issparse(table)
-    return is_dict or _reading.is_records(table)
+def ids(values: Table, length: int | None = None) -> list[Hashable]:
+    """Keys for a dict, one for each row. For one row, it need not be in a list."""
+    if isinstance(values, list | tuple | range):
+        keys = list(values)
+    elif hasattr(values, "to_list"):
+        keys = values.to_list()
+    elif isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        keys = [values]
+    else:
+        array = np.asarray(values) if hasattr(values, "__array__") else np.fromiter(values, object)
+        array = np.atleast_1d(array)
+        keys = (array.astype("datetime64[us]") if array.dtype.kind == "M" else array).tolist()
+    if length not in (None, len(keys)):
+        raise ValueError(f"There are {len(keys)} ids, but X has {length} rows. Pass one for each.")
+    for row, key in enumerate(keys):
+        if type(key) not in (int, str) and (not isinstance(key, Hashable) or is_missing(key)):
+            raise ValueError(f"ids has {key!r} in row {row}. Give each row a number or a text.")
+    return keys
 
 
-def by_key(rows: np.ndarray, names: Names, known: Names) -> np.ndarray:
-    """The columns of dicts in the model's order. A key that they lack is a missing value."""
-    if known is None or (unknown := [name for name in names or () if name not in known]):
-        fault = "had no names" if known is None else f"lacked {unknown}"
-        raise ValueError(
-            f"X has the keys {list(names or ())}, but the first rows {fault}. Pass the same "
-            "columns as at first, or call fit to start over."
-        )
-    return np.c_[rows, np.full(len(rows), np.nan)][:, positions(names or (), known)]
-
-
-def vector(values: Table, name: str, length: int) -> np.ndarray:
+def vector(values: Table, name: str, length: int, other: str = "X") -> np.ndarray:
     """One entry for each row."""
     if values is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     array = _numbers.cells(name, values)
+    if array.ndim == 0 and length == 1:
+        array = array[None]
     if name == "y" and (array.ndim != 1 or array.dtype.kind == "c"):
         array = column_or_1d(array, warn=True)
     if array.shape != (length,):
         raise ValueError(
-            f"{name} has shape {array.shape}, but X has {length} rows. Pass one entry for each."
+            f"{name} has shape {array.shape}, but {other} has {length} rows. Pass one for each."
         )
     return array
 
@@ -109,10 +167,10 @@ def numbers(values: Table, name: str, length: int) -> np.ndarray:
     return array
 
 
-def weights(values: Table, length: int) -> np.ndarray | None:
-    """A weight of 0 or more for each row, or None if they are all 1."""
+def weights(values: Table, length: int) -> np.ndarray:
+    """A weight of 0 or more for each row."""
     if values is None:
-        return None
+        return np.ones(length)
     array = numbers(
         np.full(length, values) if np.isscalar(values) else values, "sample_weight", length
     )

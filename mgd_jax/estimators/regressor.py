@@ -3,7 +3,6 @@
 from typing import Self
 
 import numpy as np
-from scipy import stats
 from sklearn.base import RegressorMixin
 
 from mgd_jax.estimators import _inputs
@@ -17,11 +16,15 @@ class MGDRegressor(RegressorMixin, LinearEstimator):
     It is `mgd_jax.linear.learner("square")`, in float64.
 
     Args:
+        categorical: The names or positions of columns that hold categories although they look like
+            numbers. Columns of words, and those of a categorical dtype, need not be named.
         diagonal: Whether to ignore that columns are correlated, which makes a row's time linear in
             its entries. By default it does so beyond 128 columns.
-        shuffle: Whether `fit` takes the rows in a random order, which is the same each time. That
-            suits rows whose order is not that of time. "auto" does so if they are sorted by target,
-            or nearly.
+        shuffle: Whether `fit` takes the rows in a random order, which is the same each time, and so
+            gives a model of them all. "auto" is True. With False it follows the latest rows.
+        hash_size: The number of slots that the levels of all categories share, at 64 bytes each.
+            The default is 2¹⁸.
+        max_waiting: The most rows that may wait for their labels. Past it the oldest are given up.
 
     Examples:
         >>> from mgd_jax.estimators import MGDRegressor
@@ -33,28 +36,56 @@ class MGDRegressor(RegressorMixin, LinearEstimator):
 
     @property
     def coef_(self) -> np.ndarray:
-        """The slope of each column, in the units of the data."""
-        return self._fitted.coefficients()[0][0]
+        """The slope of each column, in the units of the data. For a category see `named_coef_`."""
+        return self._slopes[0]
 
-    def _targets(self, y: Table, length: int, classes: Table = None) -> np.ndarray:
-        return _inputs.numbers(y, "y", length)
+    def _labels(
+        self, y: Table, length: int, classes: Table, known: np.ndarray | None
+    ) -> tuple[np.ndarray, None]:
+        return _inputs.numbers(y, "y", length), None
 
-    def _is_sorted(self, known: np.ndarray) -> bool:
-        """Nearly every step goes one way, or the ranks are nearly the rows' numbers."""
-        steps, rows = np.sign(np.diff(known)), np.arange(len(known))
-        if abs(steps.sum()) >= 0.9 * np.abs(steps).sum():
-            return True
-        return bool(abs(np.corrcoef(stats.rankdata(known), rows)[0, 1]) > 0.995)
+    def serve(self, X: Table, ids: Table) -> np.ndarray:
+        """The expected target of each row. The rows then wait for `observe`.
+
+        Args:
+            X: The rows, or one dict.
+            ids: A number or a text for each, which no row that still waits may have.
+        """
+        return self._advance(X, ids=ids)[:, 0]
+
+    def observe(self, ids: Table, y: Table, sample_weight: Table = None) -> Self:
+        """Learns the targets of rows that were served. A missing one only frees its row."""
+        return self._observe(ids, y, sample_weight)
 
     def partial_fit(self, X: Table, y: Table, sample_weight: Table = None) -> Self:
         """Learns more rows, in their order. How a stream is cut into calls changes nothing."""
-        self._learn(X, y, sample_weight)
+        self._advance(X, y, sample_weight)
         return self
 
-    def predict_then_fit(self, X: Table, y: Table, sample_weight: Table = None) -> np.ndarray:
-        """As `partial_fit`, and returns what `predict` would have said just before each row."""
-        return self._learn(X, y, sample_weight)[:, 0]
+    def predict_then_fit(
+        self,
+        X: Table,
+        y: Table,
+        sample_weight: Table = None,
+        *,
+        delay: Table = 0,
+        times: Table = None,
+    ) -> np.ndarray:
+        """A backtest: what `serve` says of each row, from the labels that are known by then.
+
+        Labels that are not yet known at the end go on waiting, for the next call or for `flush`.
+
+        Args:
+            X: The rows, in the order in which they came.
+            y: Their labels.
+            sample_weight: How many rows each one counts as.
+            delay: How late the labels come, as one value or one for each row. Without `times` it
+                counts rows: the label of row t is first used for row t + delay + 1.
+            times: Each row's time, as numbers or dates that never decrease. A label is then used
+                for rows whose time is after its own plus its delay, which for dates is a duration.
+        """
+        return self._advance(X, y, sample_weight, timing=(delay, times))[:, 0]
 
     def predict(self, X: Table) -> np.ndarray:
-        """The expected target of each row."""
+        """The expected target of each row. It changes nothing."""
         return self._outputs(X)[:, 0]

@@ -3,5 +3,6 @@
 from mgd_jax.predictors._aggregate import aggregate
 from mgd_jax.predictors._base import Predictor
 from mgd_jax.predictors._kalman import kalman
+from mgd_jax.predictors._serving import delayed, observe, serve
 
-__all__ = ["Predictor", "aggregate", "kalman"]
+__all__ = ["Predictor", "aggregate", "delayed", "kalman", "observe", "serve"]

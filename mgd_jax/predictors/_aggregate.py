@@ -1,4 +1,4 @@
-"""The master of predictors. Every front end's round of aggregation is `Aggregate.observe`."""
+"""The master of predictors. Every front end's round of aggregation is `Aggregate.score`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -82,10 +82,23 @@ class Aggregate(Experts):
         pairs = zip(self.experts, state.models, strict=True)
         parts, models = zip(*(e.update(row, target, own, weight) for e, own in pairs), strict=True)
         advice = Advice.join(parts)
-        learned = self.observe(state, advice, target, weight)._replace(models=models)
+        learned = self.score(state, advice, target, weight)._replace(models=models)
         return _blend(state.expert_weights, advice), learned
 
+    def serve(self, state: AggregateState, row: AnyRow) -> tuple[Advice, Tree]:
+        pairs = zip(self.experts, state.models, strict=True)
+        parts, nested = zip(*(e.serve(own, row) for e, own in pairs), strict=True)
+        advice = Advice.join(parts)
+        return _blend(state.expert_weights, advice), (advice, nested)
+
     def observe(
+        self, row: AnyRow, served: Tree, target: Target, state: AggregateState, weight: jax.Array
+    ) -> AggregateState:
+        each = zip(self.experts, served[1], state.models, strict=True)
+        models = tuple(e.observe(row, said, target, own, weight) for e, said, own in each)
+        return self.score(state, served[0], target, weight)._replace(models=models)
+
+    def score(
         self, state: AggregateState, served: Advice, target: Target, weight: jax.Array
     ) -> AggregateState:
         """Scores the experts on the predictions that they served, however long ago that was."""
@@ -99,7 +112,8 @@ class Aggregate(Experts):
                 # Predictions that all agree tell nothing of the size of later losses.
                 counts &= _spread(served) > target.resolution
                 size = self.loss.root_size(blend, target)
-                unit, scale = self.scaling.extend(scale, slope, leads, size, weight)
+                share = weight * jnp.max(served.awake)
+                unit, scale = self.scaling.extend(scale, slope, leads, size, share)
                 slope, leads = _tree.ratio(slope, unit), _tree.ratio(leads, unit)
             losses = weight * (slope * leads).reshape(-1, leads.shape[-1]).sum(axis=0)
             counts &= _tree.is_finite(losses)

@@ -74,6 +74,16 @@ class Experts(abc.ABC):
         """What `predict` gives, and the next state. With the weight 0, the target may be NaN."""
         return self.predict(state, row), state
 
+    def serve(self, state: Tree, row: AnyRow) -> tuple[Advice, Tree]:
+        """What `predict` gives, and what `observe` must be told of it when the target comes."""
+        return self.predict(state, row), ()
+
+    def observe(
+        self, row: AnyRow, served: Tree, target: Target, state: Tree, weight: jax.Array
+    ) -> Tree:
+        """The state after the target of a row that was served, however long ago."""
+        return self.update(row, target, state, weight)[1]
+
     def snapshot(self, state: Tree) -> Tree:
         """The state, with None for any large part that `predict` does not read."""
         return state

@@ -133,15 +133,22 @@ def _predict(made: Checked, state: Tree, row: AnyRow) -> jax.Array:
     return _shown(made._model, made._model.predict(state, row))
 
 
-def _update(
-    made: Checked, row: AnyRow, target: jax.Array, state: Tree, weight: jax.Array
-) -> tuple[jax.Array, Tree]:
+def counted(
+    row: AnyRow, target: jax.Array, state: Tree, weight: jax.Array
+) -> tuple[Target, jax.Array, jax.Array]:
+    """The target, the weight, which is 0 if the row is to teach nothing, and if both are valid."""
     target, weight = _tree.widen((target, weight), _tree.float_dtype(state))
     is_valid = ~jnp.isinf(target) & (weight >= 0) & (weight < jnp.inf)
     counts = is_valid & ~jnp.isnan(target) & ~_rows.has_infinity(row)
     # A NaN that goes no further spoils no derivative.
-    target, weight = jnp.where(counts, target, 1), jnp.where(counts, weight, 0)
-    advice, state = made._model.update(row, Target(target), state, weight)
+    return Target(jnp.where(counts, target, 1)), jnp.where(counts, weight, 0), is_valid
+
+
+def _update(
+    made: Checked, row: AnyRow, target: jax.Array, state: Tree, weight: jax.Array
+) -> tuple[jax.Array, Tree]:
+    known, weight, is_valid = counted(row, target, state, weight)
+    advice, state = made._model.update(row, known, state, weight)
     return _shown(made._model, advice, is_valid), state
 
 
@@ -152,7 +159,7 @@ def offered(model: Model, labels: Labels) -> Predictor:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Own(Model):
+class Own(Model):
     """A user's predictor. It gets dense rows, and learns only from those that count."""
 
     name: str
@@ -209,13 +216,19 @@ class _Own(Model):
         return self.predict(state, row), learned
 
 
-def as_model(name: str, predictor: Predictor | Checked, classes: int | None) -> Model:
-    """The model behind one of our predictors, or a user's predictor as a model."""
+def behind(name: str, predictor: Predictor | Checked, classes: int | None = None) -> Checked:
+    """What is behind the methods of one of our predictors, or the same for a user's."""
     _checks.methods(name, predictor, Predictor._fields, "predictors.kalman(1.0, 0.0)")
     methods = [getattr(predictor, method) for method in Predictor._fields]
     owner = getattr(predictor.update, "__self__", None)
-    if not isinstance(owner, Checked) or methods != [owner.init, owner.predict, owner.update]:
-        return _Own(name, predictor, classes)
+    if isinstance(owner, Checked) and methods == [owner.init, owner.predict, owner.update]:
+        return owner
+    return Checked(Own(name, predictor, classes), None)
+
+
+def as_model(name: str, predictor: Predictor | Checked, classes: int | None) -> Model:
+    """The model behind a predictor, which must be for so many classes."""
+    owner = behind(name, predictor, classes)
     if owner._model.classes != classes:
         own, wanted = (f"{n} classes" if n else "a number" for n in (owner._model.classes, classes))
         raise ValueError(

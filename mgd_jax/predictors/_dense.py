@@ -1,5 +1,6 @@
 """The filters' models of rows in which every column has a value, or NaN."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -44,9 +45,9 @@ class DenseModels(NamedTuple):
     def _scaled(self, row: jax.Array) -> tuple[Deviation, jax.Array, jax.Array]:
         """The deviations, the scales and z. A column's first move is its scale."""
         found = _scaler.deviation(self.columns, row)
-        scales = jnp.where(self.scales > 0, self.scales, jnp.abs(found.raw))
+        scales = jnp.where(self.scales > 0, self.scales, jnp.abs(found.clipped))
         divisors = jnp.append(jnp.where(scales > 0, scales, 1), 1.0)
-        return found, scales, jnp.append(found.kept, 1.0) / divisors
+        return found, scales, jnp.append(found.clipped, 1.0) / divisors
 
     def predict(self, row: jax.Array) -> Predictive:
         """What each filter predicts of a row."""
@@ -55,24 +56,37 @@ class DenseModels(NamedTuple):
         return Predictive(mean, variance, jnp.min(found.weight), jnp.isinf(row).any())
 
     def learn(
-        self, bank: Bank, row: jax.Array, update: MeasurementUpdate, elapsed: jax.Array
-    ) -> "DenseModels":
-        """The models after the row. `elapsed`, from 0 to 1, is the share of a row that it is."""
-        found, scales, scaled = self._scaled(row)
-        columns, resets = _scaler.extend(self.columns, jnp.where(elapsed > 0, row, jnp.nan), found)
-        size = _tree.ratio(jnp.where(elapsed > 0, jnp.abs(found.raw) * found.weight, 0), scales)
-        shrink = _tree.ratio(self.effective_counts + size, self.effective_counts + size**2, 1)
-        counts = jnp.where(resets, 0, (self.effective_counts + size) * shrink)
+        self,
+        bank: Bank,
+        row: jax.Array,
+        update: MeasurementUpdate,
+        elapsed: jax.Array,
+        moved: jax.Array,
+    ) -> tuple["DenseModels", jax.Array]:
+        """The models after the row, and the number of a column that lost a settled slope, or 0.
 
-        shift = _tree.ratio(columns.mean - self.columns.mean, scales)
+        `elapsed`, from 0 to 1, is the share of a row that it is, and `moved` whether the targets
+        have a new center. Columns are numbered from 1.
+        """
+        found, scales, scaled = self._scaled(row)
+        found = found.unless(elapsed == 0)
+        columns, restart = _scaler.extend(self.columns, found)
+        size = _tree.ratio(jnp.abs(found.clipped) * found.weight, scales)
+        shrink = _tree.ratio(self.effective_counts + size, self.effective_counts + size**2, 1)
+        counts = jnp.where(restart.rescaled, 0, (self.effective_counts + size) * shrink)
+
+        shift = _tree.ratio(jnp.where(restart.moved, 0, columns.mean - self.columns.mean), scales)
         maturity = counts / (counts + _HALF_MATURE)
-        # A column that is reset gets a new mean, which the intercept must relearn. It keeps its
-        # coefficient, and with a `shrink` of 0 regains its whole prior.
-        last = 0.0, 1 - resets.any().astype(shrink.dtype), 0.0, False
-        change = Rescaling.of(*map(jnp.append, (shift, shrink, maturity, resets), last))
+        # After any restart the intercept must be relearned. It keeps its coefficient, and with a
+        # `shrink` of 0 regains its whole prior.
+        stays = 1 - (moved | restart.happened.any()).astype(shrink.dtype)
+        pairs = (shift, 0.0), (shrink, stays), (maturity, 0.0), (restart.rescaled, False)
+        change = Rescaling.of(*itertools.starmap(jnp.append, pairs))
         noise = bank.shared_by(self.width).variances(self.width, elapsed)
         filters = _filters.step(self.filters, scaled, update, change, noise)
-        return DenseModels(columns, jnp.where(counts > 0, scales / shrink, 0), counts, filters)
+        models = DenseModels(columns, jnp.where(counts > 0, scales / shrink, 0), counts, filters)
+        numbers = jnp.arange(1, self.width + 1)
+        return models, jnp.max(jnp.where(restart.widened & restart.is_late, numbers, 0))
 
     def shifted(self, amount: jax.Array) -> "DenseModels":
         """The models with so much more in each intercept."""

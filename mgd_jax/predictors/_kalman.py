@@ -18,6 +18,7 @@ from mgd_jax.predictors._base import Advice, AnyRow, Model, Predictor
 from mgd_jax.predictors._checked import Classes
 from mgd_jax.predictors._dense import DenseModels
 from mgd_jax.predictors._filters import Bank, Predictive
+from mgd_jax.predictors._levels import Event, LevelModels
 from mgd_jax.predictors._likelihoods import Gaussian, Logistic
 from mgd_jax.predictors._losses import Target
 from mgd_jax.predictors._scaler import Scaler
@@ -26,16 +27,18 @@ from mgd_jax.predictors._sparse import SparseModels
 # The full form takes time and memory in proportion to width² for each output.
 _WIDEST_FULL, _MOST_FULL = 128, 2**17
 _SHARE_OF_MEMORY = 4  # A step and a pickle each make a copy.
+_LEAST_CONFIDENCE = 1e-6  # With none they would sleep, and the row would get no prediction.
 _INTERCEPT_VARIANCES = {"square": 1e4, "log": 10.0}
 
 
 class Form(NamedTuple):
-    """What sets the shapes of a state. `classes` is None for numbers."""
+    """What sets the shapes of a state. `classes` is None for numbers, and `slots` hold levels."""
 
     width: int
     classes: int | None
     is_diagonal: bool
     is_sparse: bool
+    slots: int = 0
 
     @property
     def outputs(self) -> int:
@@ -50,45 +53,64 @@ class Form(NamedTuple):
 
 @_plain.saved
 class KalmanState(NamedTuple):
-    """The filters with their columns' scales, and what is known of the targets."""
+    """The state of a family of filters.
 
-    linear: DenseModels | SparseModels
+    Attributes:
+        linear: The filters, with their columns' scales.
+        likelihood: What is known of the targets.
+        restarted: The highest number of a column whose restart has cost what was learned, or 0.
+            They count from 1, and the target comes last.
+    """
+
+    linear: DenseModels | SparseModels | LevelModels
     likelihood: Gaussian | Logistic
+    restarted: jax.Array
 
     @property
     def form(self) -> Form:
-        if isinstance(self.linear, SparseModels):
-            return Form(self.linear.width, self.likelihood.classes, True, True)
-        is_diagonal = self.linear.filters.is_diagonal
-        return Form(self.linear.width, self.likelihood.classes, is_diagonal, False)
+        linear, slots = self.linear, 0
+        if isinstance(linear, SparseModels):
+            return Form(linear.width, self.likelihood.classes, True, True)
+        if isinstance(linear, LevelModels):
+            linear, slots = linear.numbers, len(linear.filters)
+        return Form(linear.width, self.likelihood.classes, linear.filters.is_diagonal, False, slots)
+
+    def shares(self, weights: jax.Array) -> jax.Array:
+        """What each output of each filter counts for, in a blend with these weights."""
+        return self.likelihood.tempering * weights[None]
 
     def coefficients(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each output's slopes and intercept, in the units of the rows, for a blend of filters."""
-        slopes, intercepts = self.linear.in_raw_units(self.likelihood.tempering * weights[None])
+        slopes, intercepts = self.linear.in_raw_units(self.shares(weights))
         return slopes, intercepts + self.likelihood.offset
 
 
 def _begin(bank: Bank, form: Form) -> KalmanState:
     bank = bank.as_type(jnp.result_type(float))
-    linear = (
-        SparseModels.begin(bank, form.width, form.outputs)
-        if form.is_sparse
-        else DenseModels.begin(bank, form.width, form.outputs, form.is_diagonal)
-    )
+    linear: DenseModels | SparseModels | LevelModels
+    if form.is_sparse:
+        linear = SparseModels.begin(bank, form.width, form.outputs)
+    else:
+        linear = DenseModels.begin(bank, form.width, form.outputs, form.is_diagonal)
+        linear = LevelModels.begin(bank, linear, form.slots) if form.slots else linear
     if form.classes is None:
-        return KalmanState(linear, Gaussian(Scaler.unseen(())))
-    tempering = jnp.ones((form.outputs, len(bank.prior_variance)))
-    return KalmanState(linear, Logistic(jnp.zeros(()), tempering))
+        return KalmanState(linear, Gaussian(Scaler.unseen(())), jnp.zeros(()))
+    tempering, presence = (jnp.ones((form.outputs, n)) for n in (len(bank.prior_variance), 1))
+    return KalmanState(linear, Logistic(jnp.zeros(()), tempering, presence), jnp.zeros(()))
 
 
 def _suited(state: KalmanState, row: AnyRow) -> AnyRow:
+    if isinstance(row, Event):
+        return row
     dtype = state.likelihood.offset.dtype
     return _rows.as_entries(row, dtype) if state.form.is_sparse else _rows.as_dense(row, dtype)
 
 
 def _advice(state: KalmanState, found: Predictive) -> Advice:
+    """The filters' confidence is the row's weight, so an outlier hardly sways a master."""
     predictions = jnp.where(found.is_infinite, jnp.nan, state.likelihood.predictions(found))
-    return Advice.of(predictions[0] if len(predictions) == 1 else predictions)
+    advice = Advice.of(predictions[0] if len(predictions) == 1 else predictions)
+    return advice._replace(awake=advice.awake * jnp.maximum(found.weight, _LEAST_CONFIDENCE))
 
 
 @jax.jit
@@ -107,15 +129,17 @@ def _update(
         found, jnp.where(counts, target, jnp.nan), jnp.where(counts, weight * found.weight, 0)
     )
     elapsed = jnp.where(counts, jnp.clip(measured.weight, jnp.finfo(weight.dtype).tiny, 1), 0)
-    linear = state.linear.learn(bank, row, measured.update, elapsed)
-    if measured.shift is not None:
-        linear = linear.shifted(measured.shift)
-    linear = _tree.cast_like(linear, state.linear)
-    if measured.resets is not None:
+    restart = measured.restart
+    moved = jnp.zeros((), bool) if restart is None else restart.happened
+    linear, lost = state.linear.learn(bank, row, measured.update, elapsed, moved)
+    if restart is not None and measured.shift is not None:
+        linear = _tree.cast_like(linear.shifted(measured.shift), state.linear)
         linear = when(
-            measured.resets, lambda old: _tree.cast_like(_begin(bank, state.form)[0], old), linear
+            restart.narrowed, lambda old: _tree.cast_like(_begin(bank, state.form)[0], old), linear
         )
-    return _advice(state, found), _tree.cast_like(KalmanState(linear, likelihood), state)
+        lost = jnp.where(moved & restart.is_late, linear.width + 1, lost)
+    learned = KalmanState(linear, likelihood, jnp.maximum(state.restarted, lost))
+    return _advice(state, found), _tree.cast_like(learned, state)
 
 
 def _memory() -> float:
@@ -153,11 +177,12 @@ class Kalman(Model):
     classes: int | None
     diagonal: bool | None
     is_family: bool
+    slots: int = 0
 
     def init(self, width: int, sparse: bool) -> KalmanState:
         if sparse and self.diagonal is False:
             raise ValueError("A sparse state has only the diagonal form. Leave out diagonal=False.")
-        form = Form(width, self.classes, True, sparse)
+        form = Form(width, self.classes, True, sparse, self.slots)
         if not (sparse or (form.is_wide if self.diagonal is None else self.diagonal)):
             form = form._replace(is_diagonal=False)
         _check_size(self.bank, form)

@@ -1,4 +1,4 @@
-"""Runs experts through rows whose targets come late.
+"""Runs experts through a whole table of rows whose targets come late, as `_serving` would.
 
 A row is served from a *snapshot* of the state, taken when only some of the earlier targets were
 known. Here row 3 is served when one target is in:
@@ -57,7 +57,7 @@ def replay(experts: Experts, state: Tree, earlier: Tree, rounds: Rounds) -> tupl
         return stack(earlier, before, _tree.take(experts.snapshot(state), None)), state
 
     def reweigh(master: Tree, one: Rounds) -> tuple[Tree, jax.Array]:
-        return experts.observe(master, one.rows, one.targets, one.weights), master.expert_weights
+        return experts.score(master, one.rows, one.targets, one.weights), master.expert_weights
 
     # No expert depends on its master, so they all go first.
     each = zip(experts.experts, state.models, earlier.models, strict=True)

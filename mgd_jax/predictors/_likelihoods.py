@@ -13,7 +13,7 @@ from mgd_jax._core import _plain
 from mgd_jax.predictors import _scaler
 from mgd_jax.predictors._filters import MeasurementUpdate, Predictive
 from mgd_jax.predictors._losses import indicators, probabilities
-from mgd_jax.predictors._scaler import Scaler
+from mgd_jax.predictors._scaler import Restart, Scaler
 
 _RECENCY = 8  # In the running mean, row t has a weight in proportion to about t⁷.
 
@@ -25,13 +25,13 @@ class Measurement(NamedTuple):
         update: What each filter learns.
         weight: The row's weight, which is less than it was given if the target is an outlier.
         shift: What to add to the intercepts, since the targets' mean has moved.
-        resets: Whether the earlier targets have turned out to be of no use.
+        restart: Whether the targets' scaler has restarted.
     """
 
     update: MeasurementUpdate
     weight: jax.Array
     shift: jax.Array | None = None
-    resets: jax.Array | None = None
+    restart: Restart | None = None
 
 
 @_plain.saved
@@ -61,11 +61,13 @@ class Gaussian(NamedTuple):
     ) -> tuple[Measurement, "Gaussian"]:
         """A row that is to teach nothing has the target NaN and the weight 0."""
         deviation = _scaler.deviation(self.targets, target)
-        targets, resets = _scaler.extend(self.targets, target, deviation)
+        # A few extremes already count as real, or the mean would be biased.
+        targets, restart = _scaler.extend(self.targets, deviation, many=_scaler.FEW)
         weight *= deviation.weight
-        update = MeasurementUpdate.gaussian(deviation.kept - found.mean, found.variance, weight)
-        shift = jnp.where(self.targets.count > 0, self.offset - targets.mean, 0)
-        return Measurement(update, weight, shift, resets), Gaussian(targets)
+        update = MeasurementUpdate.gaussian(deviation.clipped - found.mean, found.variance, weight)
+        stays = (self.targets.count > 0) & ~restart.happened
+        shift = jnp.where(stays, self.offset - targets.mean, 0)
+        return Measurement(update, weight, shift, restart), Gaussian(targets)
 
 
 @_plain.saved
@@ -75,10 +77,13 @@ class Logistic(NamedTuple):
     Attributes:
         rows: The number of targets.
         tempering: The recent mean of the factor from each output's predictive mean to its logit.
+        presence: How much each output's variance counts in that factor. It is 1, but for a class
+            that was added later, which starts at 0 and gains as it is seen.
     """
 
     rows: jax.Array
     tempering: jax.Array
+    presence: jax.Array
 
     @property
     def classes(self) -> int:
@@ -88,8 +93,14 @@ class Logistic(NamedTuple):
     def offset(self) -> jax.Array:
         return jnp.zeros_like(self.rows)
 
+    def _factor(self, found: Predictive) -> jax.Array:
+        if self.classes == 2:
+            return _tempering(found.variance)
+        shares = self.presence / jnp.sum(self.presence)
+        return _tempering(jnp.sum(shares * found.variance, axis=0, keepdims=True))
+
     def predictions(self, found: Predictive) -> jax.Array:
-        return _tempering(found.variance.mean(0, keepdims=True)) * found.mean
+        return self._factor(found) * found.mean
 
     def observe(
         self, found: Predictive, target: jax.Array, weight: jax.Array
@@ -108,10 +119,11 @@ class Logistic(NamedTuple):
         step = repeats * tempering * (indicators(target, said) - said)
         update = MeasurementUpdate(step, jnp.sqrt(repeats * curvature))
 
-        usual = _tempering(found.variance.mean(0, keepdims=True))
         gain = jnp.minimum(weight, 1) * _RECENCY / (self.rows + _RECENCY)
-        recent = self.tempering + gain * (usual - self.tempering)
-        return Measurement(update, weight), Logistic(self.rows + jnp.sign(weight), recent)
+        recent = self.tempering + gain * (self._factor(found) - self.tempering)
+        is_seen = jnp.minimum(weight, 1) * indicators(target, said)
+        presence = self.presence + is_seen * (1 - self.presence) / _RECENCY
+        return Measurement(update, weight), Logistic(self.rows + jnp.sign(weight), recent, presence)
 
 
 def _tempering(variance: jax.Array) -> jax.Array:

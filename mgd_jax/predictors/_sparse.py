@@ -66,7 +66,7 @@ class _Piece(NamedTuple):
         """The deviations, the scales and z. A column's scale is its `max_deviation`."""
         found = _scaler.deviation(self.seen, self.values, self.is_centered)
         scales = jnp.where(self.seen.max_deviation > 0, self.seen.max_deviation, jnp.abs(found.raw))
-        return found, scales, _narrow(_tree.ratio(found.kept, scales))
+        return found, scales, _narrow(_tree.ratio(found.clipped, scales))
 
 
 @_plain.saved
@@ -139,8 +139,9 @@ class SparseModels(NamedTuple):
         growth = jnp.where(streaks > self.forgotten, _tree.ratio(scales, seen.max_deviation), 0)
         growth = _narrow(jnp.where(has_lapsed, growth, 1))[:, None, None]
         filters = filters._replace(coefficients=growth * filters.coefficients)
-        mean, last = (jnp.where(has_lapsed, 0, part) for part in (seen.mean, seen.last))
-        seen = seen._replace(mean=mean, last=last, max_deviation=scales)
+        centers = seen.mean, seen.last, seen.former_mean
+        mean, last, former = (jnp.where(has_lapsed, 0, part) for part in centers)
+        seen = seen._replace(mean=mean, last=last, former_mean=former, max_deviation=scales)
         length = jnp.minimum(row.stop - start, _PIECE)
         return _Piece(length, columns, values, seen, streaks, streaks == self.rows, filters)
 
@@ -158,12 +159,12 @@ class SparseModels(NamedTuple):
         pieces = jnp.where(is_needed & (self.rows >= _SETTLED), _pieces(row), 0)
         return lax.fori_loop(0, pieces, add, optax.tree.zeros_like(self.at_zero))
 
-    def _lacking(self, row: Entries) -> tuple[AtZero, jax.Array, jax.Array]:
-        """The sums over the centered columns that the row lacks, and their `outlier_weight`."""
+    def _lacking(self, row: Entries) -> tuple[AtZero, jax.Array]:
+        """The sums over the centered columns that the row lacks, and whether 0 is an outlier."""
         present = self._at_zero_of(row, self.at_zero.columns > 0)
         lacks = present.columns < self.at_zero.columns
         lacking = jax.tree.map(lambda a, b: jnp.where(lacks, a - b, 0), self.at_zero, present)
-        return lacking, *_scaler.outlier_weight(jnp.sqrt(jnp.abs(lacking.squared_distance)))
+        return lacking, _scaler.outlier_weight(jnp.sqrt(jnp.abs(lacking.squared_distance))) < 1
 
     def predict(self, row: Entries) -> Predictive:
         """What each filter predicts of a row."""
@@ -180,42 +181,50 @@ class SparseModels(NamedTuple):
             )
 
         mean, variance = (part[0] for part in self.intercept)
-        lacking, weight, is_far = self._lacking(row)
-        mean += jnp.where(is_far, 0, lacking.effect)
+        lacking, is_far = self._lacking(row)
         # A 0 that is far out is most likely a missing value, and so the rest of its row is usual.
-        first = Predictive(mean, variance, jnp.where(is_far, 1, weight), jnp.zeros((), bool))
+        mean += jnp.where(is_far, 0, lacking.effect)
+        first = Predictive(mean, variance, jnp.ones_like(self.rows), jnp.zeros((), bool))
         return lax.fori_loop(0, _pieces(row), add, first)
 
     def learn(
-        self, bank: Bank, row: Entries, update: MeasurementUpdate, elapsed: jax.Array
-    ) -> "SparseModels":
-        """The models after the row. `elapsed`, from 0 to 1, is the share of a row that it is."""
+        self,
+        bank: Bank,
+        row: Entries,
+        update: MeasurementUpdate,
+        elapsed: jax.Array,
+        moved: jax.Array,
+    ) -> tuple["SparseModels", jax.Array]:
+        """As `DenseModels.learn`."""
         both, counts = bank.shared_by(_TYPICAL_ENTRIES).variances(1, elapsed), elapsed > 0
         noise, intercept_noise = (_tree.take(both, part) for part in (slice(1), slice(1, 2)))
-        lacking, _, is_far = self._lacking(row)
+        lacking, is_far = self._lacking(row)
         is_gap = is_far & (self.gaps < _MOST_GAPS)
 
         # The intercept and the row's own columns learn.
         one = jnp.ones(1, elapsed.dtype)
-        intercept = _filters.step(self.intercept, one, update, Rescaling.none(one), intercept_noise)
+        change = Rescaling.none(one)._replace(renewal=jnp.where(moved[None], one, 0))
+        intercept = _filters.step(self.intercept, one, update, change, intercept_noise)
 
-        def teach(number: jax.Array, models: SparseModels) -> SparseModels:
-            piece = models._piece(row, number)
-            return models._learn_piece(piece, update, noise, intercept_noise.prior, is_gap)
+        def teach(number: jax.Array, old: tuple[SparseModels, jax.Array]) -> _tree.Tree:
+            piece = old[0]._piece(row, number)
+            models, lost = old[0]._learn_piece(piece, update, noise, intercept_noise.prior, is_gap)
+            return models, jnp.maximum(old[1], lost)
 
-        pieces = jnp.where(counts, _pieces(row), 0)
-        models = lax.fori_loop(0, pieces, teach, self._replace(intercept=intercept))
+        first = self._replace(intercept=intercept), jnp.zeros((), row.columns.dtype)
+        models, lost = lax.fori_loop(0, jnp.where(counts, _pieces(row), 0), teach, first)
 
         # The centered columns that it lacks lapse, as `rows` passes their streaks, but for a gap.
         models = models.shifted(jnp.where(counts & ~is_far, lacking.effect, 0)[None])
         models = models._replace(rows=self.rows + jnp.where(counts & ~is_gap, 1, 0))
         present = models._at_zero_of(row, (self.at_zero.columns > 0) | (models.rows == _SETTLED))
         at_zero = jax.tree.map(lambda a, b: a + jnp.where(is_gap, b, 0), present, lacking)
-        return models._replace(
+        models = models._replace(
             gaps=self.gaps + jnp.where(counts & is_gap, 1, 0),
             forgotten=jnp.where(counts & is_far & ~is_gap, self.rows, self.forgotten),
             at_zero=optax.tree.where(counts, at_zero, self.at_zero),
         )
+        return models, lost
 
     def _learn_piece(
         self,
@@ -224,20 +233,22 @@ class SparseModels(NamedTuple):
         noise: Variances,
         intercept_prior: jax.Array,
         is_gap: jax.Array,
-    ) -> "SparseModels":
+    ) -> tuple["SparseModels", jax.Array]:
         found, scales, scaled = piece.scaled()
-        seen, resets = _scaler.extend(piece.seen, piece.values, found, piece.is_centered)
-        shift = _tree.ratio(seen.mean - piece.seen.mean, scales)
+        seen, restart = _scaler.extend(piece.seen, found, piece.is_centered)
+        shift = _tree.ratio(jnp.where(restart.moved, 0, seen.mean - piece.seen.mean), scales)
         shrink = _tree.ratio(scales, seen.max_deviation, 1)
-        change = Rescaling.of(shift, shrink, seen.count / (seen.count + _HALF_MATURE), resets)
+        maturity = seen.count / (seen.count + _HALF_MATURE)
+        change = Rescaling.of(shift, shrink, maturity, restart.rescaled)
         filters, offset = _filters.step_columns(
             piece.filters, scaled, *_narrow((update, change, noise))
         )
-        # A column that is reset gets a new mean, which the intercept must relearn.
-        renewal = jnp.where(jnp.any(resets & piece.is_centered), intercept_prior, 0)
+        # A column that restarts gets a new mean, which the intercept must relearn.
+        renewal = jnp.where(jnp.any(restart.happened & piece.is_centered), intercept_prior, 0)
         intercept = Filters(*map(jnp.add, self.intercept, (offset[None], renewal)))
         streaks = piece.streaks + jnp.where(piece.is_centered & ~is_gap, 1, 0)
-        return self._put(piece, (*seen, streaks), filters)._replace(intercept=intercept)
+        lost = jnp.max(jnp.where(restart.widened & restart.is_late, piece.columns + 1, 0))
+        return self._put(piece, (*seen, streaks), filters)._replace(intercept=intercept), lost
 
     def _put(self, piece: _Piece, seen: tuple[jax.Array, ...], filters: Filters) -> "SparseModels":
         """Writes a piece back in a loop, which unlike a scatter XLA can keep inside one kernel."""

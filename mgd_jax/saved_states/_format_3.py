@@ -47,22 +47,32 @@ def _square_loss(targets: Scaler, noise: Any) -> tuple[Gaussian, LossScale]:
 
 
 def _log_loss(count: Any, tempering: Any) -> tuple[Logistic, LossScale]:
-    return Logistic(count, tempering), LossScale(count, np.sign(count), 0 * count)
+    likelihood = Logistic(count, tempering, np.ones_like(tempering[..., :1]))
+    return likelihood, LossScale(count, np.sign(count), 0 * count)
 
 
 def _linear_state(weights: Any, meta_state: Any, models: Any, loss: Any) -> AggregateState:
     if not isinstance(models, _dense.DenseModels | _sparse.SparseModels):  # It is today's.
         return AggregateState(weights, meta_state, models, loss)
-    return AggregateState(weights, meta_state, (KalmanState(models, loss[0]),), loss[1])
+    filters = KalmanState(models, loss[0], 0 * loss[1].count)
+    return AggregateState(weights, meta_state, (filters,), loss[1])
 
 
-Range = _former("tally center reach last strides creeps wilds", Scaler)
+def _scaler(count: Any, *others: Any) -> Scaler:
+    """It had no `former_mean`."""
+    return Scaler._make([count, *others, 0 * count])
+
+
+def _sparse_models(columns: Any, *others: Any) -> _sparse.SparseModels:
+    """Nor had the scalers in its table, where that stands before the streaks."""
+    return _sparse.SparseModels(np.insert(columns, -1, 0, axis=-1), *others)
+
+
+Range = _former("tally center reach last strides creeps wilds", _scaler)
 Filter = _former("coefficients covariance", Filters)
 DenseModels = _former("ranges units masses filters", _dense.DenseModels)
 Standing = _former("columns distance effect", _sparse.AtZero)
-SparseModels = _former(
-    "ranges filters intercept rows gaps forgotten standing", _sparse.SparseModels
-)
+SparseModels = _former("ranges filters intercept rows gaps forgotten standing", _sparse_models)
 SquareLoss = _former("targets noise", _square_loss)
 LogLoss = _former("tally tempering", _log_loss)
 LinearState = _former("expert_weights meta_state models loss", _linear_state)

@@ -76,7 +76,8 @@ def test_chunks_and_pickles_equal_one_call(name):
             assert_close(outputs(model, rows[part])[0], expected[part.start], 1e-6)
             model = pickle.loads(pickle.dumps(model))
         assert_close(model.predict_then_fit(rows[part], targets[part]), expected[part], 1e-9)
-    assert_close(outputs(case(name)[0].fit(rows, targets), rows), outputs(whole, rows), 0)
+    in_order = case(name)[0].set_params(shuffle=False).fit(rows, targets)
+    assert_close(outputs(in_order, rows), outputs(whole, rows), 0)
 
 
 @each_case
@@ -171,15 +172,17 @@ def test_the_way_that_a_sparse_matrix_is_stored_does_not_matter():
     for rows in (messy, messy.tocoo(), clean.tocsc()):
         assert_close(MGDRegressor(diagonal=True).predict_then_fit(rows, TARGETS[:200]), expected, 0)
     assert messy.nnz == 3 * clean.nnz
-    model = MGDRegressor(diagonal=True).fit(clean[:100], TARGETS[:100])
+    model = MGDRegressor(diagonal=True).partial_fit(clean[:100], TARGETS[:100])
     assert_close(model.predict_then_fit(clean[100:].toarray(), TARGETS[100:200]), expected[100:], 0)
 
 
 FRAME = pd.DataFrame(ROWS[:20], columns=list("abcd"))
 KINDS = np.array(["x", "y"] * 10)
 INFINITE = FRAME.assign(c=np.where(np.arange(20) == 17, np.inf, 1))
+STRAY = FRAME.assign(b=["red", *map(str, range(19))])
 
 
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 @pytest.mark.parametrize(
     ("rows", "targets", "weights", "message"),
@@ -189,11 +192,11 @@ INFINITE = FRAME.assign(c=np.where(np.arange(20) == 17, np.inf, 1))
             sparse.csr_array(INFINITE.to_numpy()),
             KINDS,
             None,
-            "column 2 of X has an infinity in row 17",
+            "(2|'c') of X has an infinity in row 17",
         ),
         (FRAME.assign(b="1,2"), KINDS, None, "column 'b' of X holds text, such as '1,2'"),
-        (pl.DataFrame({"a": [1.5], "b": ["red"]}), ["x"], None, "column 'b' of X holds text"),
-        ([[1, 2, "red", 4]], ["x"], None, "column 2 of X holds text"),
+        (pl.DataFrame(STRAY.to_dict("list")), KINDS, None, "column 'b' of X holds text"),
+        (STRAY.to_numpy().tolist(), KINDS, None, "column (1|'b') of X holds text, such as 'red'"),
         (FRAME, KINDS[:19], None, r"y has shape \(19,\), but X has 20 rows"),
         (FRAME, KINDS, np.r_[np.ones(19), -1], "sample_weight is -1.0 in row 19"),
         (FRAME, KINDS, np.nan, "sample_weight is nan"),
@@ -222,7 +225,7 @@ def test_an_error_names_its_cause_and_changes_nothing(method, rows, targets, wei
         (lambda m: MGDRegressor().fit(ROWS[:2], [np.nan] * 2), "nothing to fit"),
         (lambda m: m.fit(pl.LazyFrame({"a": [1, 2]}), [0, 1]), "Pass X.collect"),
         (
-            lambda m: m.fit(pd.DataFrame({"a": pd.cut([1, 2], 2)}), [0, 1]),
+            lambda m: m.fit(pd.DataFrame({"a": list(pd.cut([1, 2], 2))}), [0, 1]),
             "'a' of X holds other objects",
         ),
         (lambda m: MGDRegressor(shuffle="yes").fit(ROWS, TARGETS), "shuffle is 'yes'"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 import os
 import pickle
 import signal
@@ -78,10 +79,12 @@ def test_threads_may_predict_while_one_learns():
 
 
 def test_ctrl_c_in_the_first_call_keeps_the_rows_so_far(monkeypatch):
-    def fill(buffer, part, *others, usual=_buffers.fill):
-        if part.start:
+    calls = itertools.count()
+
+    def fill(*arguments, usual=_buffers.fill):
+        if next(calls):
             raise KeyboardInterrupt
-        usual(buffer, part, *others)
+        usual(*arguments)
 
     monkeypatch.setattr(_buffers, "fill", fill)
     model = MGDRegressor()
@@ -97,7 +100,7 @@ def test_ctrl_c_in_the_first_call_keeps_the_rows_so_far(monkeypatch):
 def test_ctrl_c_leaves_a_model_that_works(form, has_kernel, monkeypatch):
     if not has_kernel:
         monkeypatch.setattr(_one_kernel, "is_possible", lambda: False)
-        monkeypatch.setattr(_model, "_programs", _model._Programs)
+        monkeypatch.setattr(_model, "_kernels_for", _model.Kernels)
     diagonal, convert = FORMS[form]
     rows, targets = convert(ROWS[:500]), TARGETS[:500]
     model = MGDRegressor(diagonal=diagonal).fit(rows, targets)

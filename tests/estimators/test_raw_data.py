@@ -1,5 +1,7 @@
 """Columns and targets as they come: any units, gaps, glitches and changes."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from helpers import assert_close
@@ -21,6 +23,10 @@ def said(request):
         return kind(diagonal=diagonal).predict_then_fit(convert(rows), targets)
 
     return run
+
+
+def warns(message):
+    return pytest.warns(RuntimeWarning, match=message)
 
 
 def excess(said, targets, part):
@@ -74,7 +80,8 @@ def test_a_classifier_forgets_one_too(said):
 def test_it_recovers_from_a_sensor_that_was_out(said, column, length):
     table = np.c_[ROWS, TARGETS]
     table[1500 : 1500 + length, column] = -9999
-    assert excess(said(table[:, :4], table[:, 4]), TARGETS, slice(1700, 2200)) < 1.5
+    with warns("values of y") if (column, length) == (4, 50) else contextlib.nullcontext():
+        assert excess(said(table[:, :4], table[:, 4]), TARGETS, slice(1700, 2200)) < 1.5
 
 
 @pytest.mark.parametrize("before", [0, 1e-6])
@@ -82,12 +89,14 @@ def test_a_column_wakes_up(said, before):
     rows = ROWS.copy()
     rows[:1500, 1] = 7 + before * rows[:1500, 1]
     targets = TARGETS + (rows - ROWS) @ SLOPES
-    assert excess(said(rows, targets), targets, slice(2000, None)) < 1.4
+    with warns("column 1 of X .* learned anew") if before else contextlib.nullcontext():
+        assert excess(said(rows, targets), targets, slice(2000, None)) < 1.4
 
 
 def test_a_target_moves_far_and_stays(said):
     targets = TARGETS + 1e5 * (np.arange(3000) >= 1500)
-    assert excess(said(ROWS, targets), targets, slice(1600, 2000)) < 1.2
+    with warns("values of y"):
+        assert excess(said(ROWS, targets), targets, slice(1600, 2000)) < 1.2
 
 
 def test_starting_over_keeps_the_latest_target(said):

@@ -115,5 +115,5 @@ def test_names_that_are_not_text_are_compared_too():
 def test_a_dict_is_one_row():
     model = MGDRegressor().fit(PLAIN, TARGETS)
     assert_close(model.predict({"b": 1}), model.predict(PLAIN[1:2].assign(format=np.nan)), 0)
-    with pytest.raises(ValueError, match=r"lacked \['c'\]"):
+    with pytest.raises(ValueError, match=r"keys \['c'\], but the first rows lacked"):
         model.predict({"b": 1, "c": 2})
