@@ -1,28 +1,32 @@
 """Linear models that learn from raw rows, one at a time, with nothing to tune."""
 
+import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
+import numpy as np
 
 from mgd_jax._compiling._cache import compiled_for
 from mgd_jax.meta import MetaLearner
 from mgd_jax.predictors import aggregate, kalman
 from mgd_jax.predictors._aggregate import AggregateState
 from mgd_jax.predictors._checked import Checked, Classes, as_labels, as_model
+from mgd_jax.predictors._kalman import Discounts, Kalman
 
 __all__ = ["EXPERT_NAMES", "Learner", "LinearState", "learner"]
 
-# Each filter's prior_variance, process_noise and intercept_noise.
+# Each filter's prior_variance, process_noise and intercept_noise, and then the exponents of its
+# `Discounts` for a late target. What changes faster than the targets come cannot be followed.
 _EXPERTS = {
-    "fixed, small": (0.03, 0, 0),
-    "fixed": (1, 0, 0),
-    "fixed, large": (30, 0, 0),
-    "slow drift": (1, 1e-3, 1e-3),
-    "moving level": (0.1, 0, 0.1),
-    "moving slopes": (100, 0.1, 0),
-    "fast level": (1, 0.01, 10),
-    "fast drift": (10, 1, 10),
+    "fixed, small": (0.03, 0, 0, 1, 0),
+    "fixed": (1, 0, 0, 0, 0),
+    "fixed, large": (30, 0, 0, 0, 0),
+    "slow drift": (1, 1e-3, 1e-3, 0, 1),
+    "moving level": (0.1, 0, 0.1, 0.5, 1),
+    "moving slopes": (100, 0.1, 0, 0, 0),
+    "fast level": (1, 0.01, 10, 0.5, 2),
+    "fast drift": (10, 1, 10, 1, 1),
 }
 
 EXPERT_NAMES = tuple(_EXPERTS)
@@ -62,7 +66,8 @@ def learner(
 
     Eight Kalman filters, which differ in how large they expect the coefficients to be and how fast
     they expect them to change, each predict a row. It is `predictors.aggregate` over that family
-    of `predictors.kalman`, compiled.
+    of `predictors.kalman`, compiled. Under `predictors.observe`, most of the filters slow down as
+    far as the targets are late.
 
     Args:
         loss: "square" for numbers, or "log" for classes.
@@ -80,10 +85,13 @@ def learner(
         >>> print(f"{learner.predict(state, [600]):.1f}")
         8.0
     """
-    prior, noise, last = zip(*_EXPERTS.values(), strict=True)
-    filters = kalman(
+    prior, noise, last, *exponents = np.array(list(_EXPERTS.values())).T
+    family = kalman(
         prior, noise, intercept_noise=last, loss=loss, classes=classes, diagonal=diagonal
     )
-    blend = aggregate([filters], meta, loss, classes=classes)
     labels = as_labels(loss, classes)
-    return Learner(as_model("the blend", blend, None if labels is None else len(labels)), labels)
+    count = None if labels is None else len(labels)
+    filters = cast(Kalman, as_model("the filters", family, count))
+    filters = dataclasses.replace(filters, exponents=Discounts(*exponents))
+    blend = aggregate([Checked(filters, labels)], meta, loss, classes=classes)
+    return Learner(as_model("the blend", blend, count), labels)

@@ -226,7 +226,8 @@ class LinearEstimator(BaseEstimator):
                 return old
             # The experts said nothing of the new classes, so they are not scored on these rows.
             targets = places[np.nan_to_num(old.targets).astype(int)] + 0 * old.targets
-            return old._replace(targets=targets, said=np.zeros((len(targets), larger.said_size)))
+            clocks = np.pad(old.said[:, -1:], [(0, 0), (larger.said_size - 1, 0)])
+            return old._replace(targets=targets, said=clocks)
 
         state = {"_model": larger, "_columns": columns}
         state["_waiting"] = self._waiting.changed(model, change)

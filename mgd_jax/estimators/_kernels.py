@@ -186,8 +186,8 @@ class Kernels:
 
 
 def said_size(layout: Layout) -> int:
-    """The length of what is said of a row: each filter's outputs, and whether it is awake."""
-    return len(linear.EXPERT_NAMES) * (layout.form.outputs + 1)
+    """The length of what is said of a row: each filter's outputs and confidence, and the clock."""
+    return len(linear.EXPERT_NAMES) * (layout.form.outputs + 1) + 1
 
 
 def _label(buffer: Buffer, index: jax.Array) -> tuple[Target, jax.Array]:

@@ -17,6 +17,7 @@ from mgd_jax.meta._calling import check_learner
 from mgd_jax.meta._full_information import BuiltInLearner, Round, among
 from mgd_jax.predictors import _checked
 from mgd_jax.predictors._base import Advice, AnyRow, Experts, Model, Predictor
+from mgd_jax.predictors._blocks import Block
 from mgd_jax.predictors._checked import Classes
 from mgd_jax.predictors._loss_scale import BY_ERROR, LossScale, Scaling
 from mgd_jax.predictors._losses import ForecastLoss, Loss, Target, as_loss
@@ -31,12 +32,14 @@ class AggregateState(NamedTuple):
         meta_state: The meta-learner's state.
         models: The state of each predictor.
         loss: The usual size of a round's losses, by which they are divided.
+        block: The losses of late targets that the meta-learner has yet to get.
     """
 
     expert_weights: jax.Array
     meta_state: MetaState
     models: tuple[Tree, ...]
     loss: LossScale | None
+    block: Block | None = None
 
 
 def _blend(weights: jax.Array, advice: Advice) -> Advice:
@@ -89,11 +92,16 @@ class Aggregate(Experts):
         pairs = zip(self.experts, state.models, strict=True)
         parts, nested = zip(*(e.serve(own, row) for e, own in pairs), strict=True)
         advice = Advice.join(parts)
-        return _blend(state.expert_weights, advice), (advice, nested)
+        return _blend(state.expert_weights, advice), (
+            advice,
+            nested,
+            state.block and state.block.clock,
+        )
 
     def observe(
         self, row: AnyRow, served: Tree, target: Target, state: AggregateState, weight: jax.Array
     ) -> AggregateState:
+        target = target._replace(lag=state.block and state.block.lag(served[2]))
         each = zip(self.experts, served[1], state.models, strict=True)
         models = tuple(e.observe(row, said, target, own, weight) for e, said, own in each)
         return self.score(state, served[0], target, weight)._replace(models=models)
@@ -102,44 +110,72 @@ class Aggregate(Experts):
         self, state: AggregateState, served: Advice, target: Target, weight: jax.Array
     ) -> AggregateState:
         """Scores the experts on the predictions that they served, however long ago that was."""
-        old, scale = state._replace(models=()), state.loss
+        old = state._replace(models=(), block=state.block and state.block.ticked(weight > 0))
         counts = (weight > 0) & jnp.any(served.awake != 0)
         if self.linearize:
-            blend = _blend(state.expert_weights, served).predictions
-            slope, leads = self.loss.slope(blend, target), served.predictions - blend
-            leads = jnp.where(jnp.broadcast_to(served.awake > 0, leads.shape), leads, 0)
-            if self.scaling and scale:
-                # Predictions that all agree tell nothing of the size of later losses.
-                counts &= _spread(served) > target.resolution
-                size = self.loss.root_size(blend, target)
-                share = weight * jnp.max(served.awake)
-                unit, scale = self.scaling.extend(scale, slope, leads, size, share)
-                slope, leads = _tree.ratio(slope, unit), _tree.ratio(leads, unit)
-            losses = weight * (slope * leads).reshape(-1, leads.shape[-1]).sum(axis=0)
-            counts &= _tree.is_finite(losses)
+            losses, scale, tells = self._linear_losses(old, served, target, weight)
+            new = self._reweigh_in_blocks(old, losses, served.awake, target.lag)
+            new, counts = new._replace(loss=scale), counts & tells
         else:
-            losses = weight * self.loss.value(served.predictions, target)
-        new = AggregateState(*self._reweigh(state, losses, served.awake), (), scale)
-        return optax.tree.where(counts, _tree.cast_like(new, old), old)._replace(
-            models=state.models
-        )
+            new = self._reweigh(
+                old, weight * self.loss.value(served.predictions, target), served.awake
+            )
+        new = optax.tree.where(counts, _tree.cast_like(new, old), old)
+        return new._replace(models=state.models)
 
-    def _reweigh(
-        self, state: AggregateState, losses: AnyArray, awake: AnyArray
-    ) -> tuple[jax.Array, MetaState]:
-        """The meta-learner's step. A sleeper is charged the blend's loss, and so has no regret."""
-        if not isinstance(self.meta, BuiltInLearner):
+    def _linear_losses(
+        self, state: AggregateState, served: Advice, target: Target, weight: jax.Array
+    ) -> tuple[jax.Array, LossScale | None, jax.Array]:
+        """Each expert's loss times its confidence, the next scale, and whether they count."""
+        blend, scale = _blend(state.expert_weights, served).predictions, state.loss
+        slope, leads = self.loss.slope(blend, target), served.predictions - blend
+        leads = jnp.where(jnp.broadcast_to(served.awake > 0, leads.shape), leads, 0)
+        differ: ArrayLike = True
+        if self.scaling and scale:
+            # Predictions that all agree tell nothing of the size of later losses.
+            differ = _spread(served) > target.resolution
+            size, sizes = (self.loss.root_size(p, target) for p in (blend, blend + leads))
+            share = weight * jnp.max(served.awake)
+            unit, scale = self.scaling.extend(scale, slope, leads, size, jnp.max(sizes), share)
+            slope, leads = _tree.ratio(slope, unit), _tree.ratio(leads, unit)
+        losses = weight * (slope * leads).reshape(-1, leads.shape[-1]).sum(axis=0)
+        return jnp.multiply(served.awake, losses), scale, _tree.is_finite(losses) & differ
+
+    def _reweigh_in_blocks(
+        self, state: AggregateState, losses: jax.Array, awake: AnyArray, lag: jax.Array | None
+    ) -> AggregateState:
+        """The meta-learner's step on linear losses, if this round ends a block."""
+        if state.block is None:
+            return self._reweigh_linear(state, losses, awake)
+        block = state.block.add(losses, awake)
+        new = self._reweigh_linear(state, block.losses, block.awake)._replace(block=block.emptied())
+        if lag is None:
+            return new
+        return optax.tree.where(block.is_full(lag), new, state._replace(block=block))
+
+    def _reweigh_linear(
+        self, state: AggregateState, losses: jax.Array, awake: AnyArray
+    ) -> AggregateState:
+        """The blend's linear loss is 0, and so is a sleeper's, which thus has no regret."""
+        if isinstance(self.meta, BuiltInLearner):
+            # The regrets are known, which saves a third of a round.
+            asleep = jnp.equal(awake, 0)
+            observed = Round(losses, -losses, jnp.ones_like(asleep), asleep)
+            learned = self.meta.learn(observed, state.meta_state)
+            return state._replace(expert_weights=learned.weights, meta_state=learned)
+        weights, learned = self.meta.update(losses, state.meta_state)
+        return state._replace(expert_weights=weights, meta_state=learned)
+
+    def _reweigh(self, state: AggregateState, losses: jax.Array, awake: AnyArray) -> AggregateState:
+        """The step on any losses. A sleeper is charged the blend's, and so has no regret."""
+        if isinstance(self.meta, BuiltInLearner):
+            weights, learned = self.meta.update(losses, state.meta_state, awake=awake)
+        else:
             losses = jnp.where(awake > 0, losses, 0)
             mixed = jnp.sum(among(state.expert_weights, awake, 0) * losses)
-            return self.meta.update(awake * losses + (1 - awake) * mixed, state.meta_state)
-        if not self.linearize:
-            return self.meta.update(losses, state.meta_state, awake=awake)
-        # The blend's linear loss is 0, so the regrets are known, which saves a third of a round.
-        losses, asleep = jnp.multiply(awake, losses), jnp.equal(awake, 0)
-        learned = self.meta.learn(
-            Round(losses, -losses, jnp.ones_like(asleep), asleep), state.meta_state
-        )
-        return learned.weights, learned
+            losses = awake * losses + (1 - awake) * mixed
+            weights, learned = self.meta.update(losses, state.meta_state)
+        return state._replace(expert_weights=weights, meta_state=learned)
 
     def snapshot(self, state: AggregateState) -> AggregateState:
         models = tuple(e.snapshot(own) for e, own in zip(self.experts, state.models, strict=True))
@@ -164,7 +200,8 @@ class AggregateModel(Aggregate, Model):
         experts = cast(tuple[Model, ...], self.experts)
         models = tuple(expert.init(width, sparse) for expert in experts)
         size = sum(e.size(own, width) for e, own in zip(experts, models, strict=True))
-        return self.begin(jnp.full(size, 1 / size, float), models)
+        prior = jnp.full(size, 1 / size, float)
+        return self.begin(prior, models)._replace(block=Block.empty(prior))
 
     def size(self, state: AggregateState, width: int) -> int:
         return 1
@@ -192,8 +229,9 @@ def aggregate(
 
     It predicts ŷ = Σ pₖŷₖ. Once the target is known, `meta` gets the loss ℓ′(ŷ)·(ŷₖ − ŷ)/s for each
     expert k, and returns the next weights p. The scale s is the recent size of ℓ′(ŷ)·(ŷ − y), or 1
-    for classes, and is raised in a round in which a loss would exceed 64. An expert whose
-    prediction is not finite sleeps through that row.
+    for classes. It is raised in a round in which a loss would exceed 64, or ℓ′(ŷₖ)·(ŷₖ − y)/s
+    would exceed 64². An expert whose prediction is not finite sleeps through that row. Where
+    `observe` brings targets L rows late, `meta` gets the sums of the losses over L/3 rounds.
 
     Args:
         predictors: A list of ours, such as `kalman`, `linear.learner` or another aggregate, or of

@@ -45,6 +45,13 @@ class Bank(NamedTuple):
             process_noise=self.process_noise / width,
         )
 
+    def slowed(self, factor: ArrayLike) -> "Bank":
+        """The bank with its process noises multiplied by this."""
+        return self._replace(
+            process_noise=jnp.multiply(factor, self.process_noise),
+            intercept_noise=jnp.multiply(factor, self.intercept_noise),
+        )
+
     def variances(self, width: int, elapsed: ArrayLike = 1) -> Variances:
         """For each of so many columns and then the intercept, over a share of one row's time."""
         is_column = jnp.arange(width + 1)[:, None, None] < width

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from mgd_jax._core import _checks, _plain, _tree
 from mgd_jax._core._types import AnyArray, Values
@@ -49,6 +50,13 @@ class Form(NamedTuple):
     def is_wide(self) -> bool:
         """Whether the diagonal form is the default."""
         return self.width > _WIDEST_FULL or self.width**2 * self.outputs > _MOST_FULL
+
+
+class Discounts(NamedTuple):
+    """Each filter's factor on a row's weight and on its process noise, or their exponents."""
+
+    weight: ArrayLike
+    noise: ArrayLike
 
 
 @_plain.saved
@@ -93,10 +101,11 @@ def _begin(bank: Bank, form: Form) -> KalmanState:
     else:
         linear = DenseModels.begin(bank, form.width, form.outputs, form.is_diagonal)
         linear = LevelModels.begin(bank, linear, form.slots) if form.slots else linear
+    zero = jnp.zeros(())
     if form.classes is None:
-        return KalmanState(linear, Gaussian(Scaler.unseen(())), jnp.zeros(()))
+        return KalmanState(linear, Gaussian(Scaler.unseen(())), zero)
     tempering, presence = (jnp.ones((form.outputs, n)) for n in (len(bank.prior_variance), 1))
-    return KalmanState(linear, Logistic(jnp.zeros(()), tempering, presence), jnp.zeros(()))
+    return KalmanState(linear, Logistic(zero, tempering, presence), zero)
 
 
 def _suited(state: KalmanState, row: AnyRow) -> AnyRow:
@@ -120,14 +129,20 @@ def _predict(state: KalmanState, row: AnyRow) -> Advice:
 
 @jax.jit
 def _update(
-    bank: Bank, row: AnyRow, target: jax.Array, state: KalmanState, weight: jax.Array
+    bank: Bank,
+    row: AnyRow,
+    target: jax.Array,
+    state: KalmanState,
+    weight: jax.Array,
+    discounts: Discounts | None,
 ) -> tuple[Advice, KalmanState]:
     target, weight = _tree.widen((target, weight), state.likelihood.offset.dtype)
     row, counts = _suited(state, row), weight > 0
     found = state.linear.predict(row)
-    measured, likelihood = state.likelihood.observe(
-        found, jnp.where(counts, target, jnp.nan), jnp.where(counts, weight * found.weight, 0)
-    )
+    target, weight = jnp.where(counts, target, jnp.nan), jnp.where(counts, weight * found.weight, 0)
+    discount = 1.0 if discounts is None else jnp.asarray(discounts.weight)[None]
+    measured, likelihood = state.likelihood.observe(found, target, weight, discount)
+    bank = bank if discounts is None else bank.slowed(discounts.noise)
     elapsed = jnp.where(counts, jnp.clip(measured.weight, jnp.finfo(weight.dtype).tiny, 1), 0)
     restart = measured.restart
     moved = jnp.zeros((), bool) if restart is None else restart.happened
@@ -171,13 +186,19 @@ def _check_size(bank: Bank, form: Form) -> None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kalman(Model):
-    """See `kalman`."""
+    """See `kalman`.
+
+    Attributes:
+        slots: The size of the table of levels.
+        exponents: A late target gets the discounts (1 + lag)^−exponents.
+    """
 
     bank: Bank
     classes: int | None
     diagonal: bool | None
     is_family: bool
     slots: int = 0
+    exponents: Discounts | None = None
 
     def init(self, width: int, sparse: bool) -> KalmanState:
         if sparse and self.diagonal is False:
@@ -206,9 +227,11 @@ class Kalman(Model):
     def update(
         self, row: AnyRow, target: Target, state: KalmanState, weight: jax.Array
     ) -> tuple[Advice, KalmanState]:
-        return _update(
-            self.bank.as_type(state.likelihood.offset.dtype), row, target.value, state, weight
-        )
+        dtype, discounts = state.likelihood.offset.dtype, None
+        if self.exponents and target.lag is not None:
+            powers = (np.asarray(part, dtype) * jnp.log1p(target.lag) for part in self.exponents)
+            discounts = Discounts(*(jnp.exp(-power) for power in powers))
+        return _update(self.bank.as_type(dtype), row, target.value, state, weight, discounts)
 
 
 def _variance(name: str, values: Values, may_be_zero: bool) -> AnyArray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from mgd_jax._core import _plain
 from mgd_jax.predictors import _scaler
@@ -57,14 +58,18 @@ class Gaussian(NamedTuple):
         return self.offset + found.mean
 
     def observe(
-        self, found: Predictive, target: jax.Array, weight: jax.Array
+        self, found: Predictive, target: jax.Array, weight: jax.Array, discount: ArrayLike
     ) -> tuple[Measurement, "Gaussian"]:
-        """A row that is to teach nothing has the target NaN and the weight 0."""
+        """A row that is to teach nothing has the target NaN and the weight 0.
+
+        `discount` multiplies the weight for each filter.
+        """
         deviation = _scaler.deviation(self.targets, target)
         # A few extremes already count as real, or the mean would be biased.
         targets, restart = _scaler.extend(self.targets, deviation, many=_scaler.FEW)
         weight *= deviation.weight
-        update = MeasurementUpdate.gaussian(deviation.clipped - found.mean, found.variance, weight)
+        innovation = deviation.clipped - found.mean
+        update = MeasurementUpdate.gaussian(innovation, found.variance, weight * discount)
         stays = (self.targets.count > 0) & ~restart.happened
         shift = jnp.where(stays, self.offset - targets.mean, 0)
         return Measurement(update, weight, shift, restart), Gaussian(targets)
@@ -103,7 +108,7 @@ class Logistic(NamedTuple):
         return self._factor(found) * found.mean
 
     def observe(
-        self, found: Predictive, target: jax.Array, weight: jax.Array
+        self, found: Predictive, target: jax.Array, weight: jax.Array, discount: ArrayLike
     ) -> tuple[Measurement, "Logistic"]:
         """The update gives a filter nearly the mean and the variance of its posterior."""
         variance = found.variance
@@ -115,7 +120,8 @@ class Logistic(NamedTuple):
         said = probabilities(tempering * found.mean)
         curvature = jnp.minimum(said * (1 - said) * tempering**2, 0.9 / found.variance)
         # A row of weight w is like w rows, of which each later one teaches less.
-        repeats = weight / (1 + (weight - 1) * curvature * found.variance)
+        own = weight * discount
+        repeats = own / (1 + (own - 1) * curvature * found.variance)
         step = repeats * tempering * (indicators(target, said) - said)
         update = MeasurementUpdate(step, jnp.sqrt(repeats * curvature))
 

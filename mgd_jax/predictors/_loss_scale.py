@@ -28,8 +28,8 @@ class LossScale(NamedTuple):
     Attributes:
         count: The number of rounds.
         root: The running mean of the size's square root, which no square can make overflow.
-        outlier_run: The number of rounds in a row whose size was negligible beside it. After a few
-            of those, the mean must have come of early outliers, and starts over.
+        outlier_run: The number of rounds in a row whose losses were negligible beside it. After a
+            few of those, the mean must have come of outliers, and starts over.
     """
 
     count: jax.Array  # type: ignore[assignment]  # It hides the tuple's method.
@@ -51,20 +51,28 @@ class Scaling(NamedTuple):
     bound: int
 
     def extend(
-        self, old: LossScale, slope: AnyArray, leads: AnyArray, own: AnyArray, weight: jax.Array
+        self,
+        old: LossScale,
+        slope: AnyArray,
+        leads: AnyArray,
+        own: AnyArray,
+        worst: AnyArray,
+        weight: jax.Array,
     ) -> tuple[jax.Array, LossScale]:
         """The root of the divisor for the losses slope·leads, and the scale after this round.
 
-        `own` is the root of the size of the blend's loss.
+        `own` is the root of the size of the blend's loss, and `worst` of the worst expert's.
         """
         largest = jnp.sqrt(jnp.max(jnp.abs(slope))) * jnp.sqrt(jnp.max(jnp.abs(leads)))
-        size = jax.lax.stop_gradient(largest if self.by_largest else jnp.max(own))
-        run = jnp.where(size < _NEGLIGIBLE * old.root, old.outlier_run + 1, 0)
+        size, worst = (largest, largest) if self.by_largest else (jnp.max(own), worst)
+        largest, size, worst = jax.lax.stop_gradient((largest, size, worst))
+        run = jnp.where(worst < _NEGLIGIBLE * old.root, old.outlier_run + 1, 0)
         count, root, run = (jnp.where(run > _LONGEST_RUN, 0, x) for x in (*old[:2], run))
         gain = jnp.minimum(weight, 1) * self.recency / (count + self.recency)
         root = running_size(root, size, gain, self.bound)
-        unit = jnp.maximum(root, jax.lax.stop_gradient(largest) / self.bound**0.5)
-        return unit, LossScale(count + 1, root, run)
+        # Without the second, rounds in which the blend is exact would count for the most.
+        least = jnp.maximum(largest / self.bound**0.5, worst / self.bound)
+        return jnp.maximum(root, least), LossScale(count + 1, root, run)
 
 
 #: What `aggregate` uses. Where the experts nearly agree, a round then counts for little.

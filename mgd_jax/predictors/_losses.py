@@ -33,11 +33,13 @@ class Target(NamedTuple):
         value: A number, or a class's index.
         center: The point from which it and the predictions are measured, to keep their precision.
         resolution: Predictions that differ by no more than this differ only by rounding.
+        lag: The number of targets that have come since its row was served, if it was.
     """
 
     value: AnyArray
     center: AnyArray | float = 0.0
     resolution: AnyArray | float = 0.0
+    lag: jax.Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)

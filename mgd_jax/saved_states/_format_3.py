@@ -15,6 +15,7 @@ from mgd_jax.mixing import _correction, _memory
 from mgd_jax.mixing.panels import _lanes, _ledger, _mixing
 from mgd_jax.predictors import _dense, _sparse
 from mgd_jax.predictors._aggregate import AggregateState
+from mgd_jax.predictors._blocks import Block
 from mgd_jax.predictors._filters import Filters
 from mgd_jax.predictors._kalman import KalmanState
 from mgd_jax.predictors._likelihoods import Gaussian, Logistic
@@ -51,11 +52,13 @@ def _log_loss(count: Any, tempering: Any) -> tuple[Logistic, LossScale]:
     return likelihood, LossScale(count, np.sign(count), 0 * count)
 
 
-def _linear_state(weights: Any, meta_state: Any, models: Any, loss: Any) -> AggregateState:
+def _linear_state(
+    weights: Any, meta_state: Any, models: Any, loss: Any, *rest: Any
+) -> AggregateState:
     if not isinstance(models, _dense.DenseModels | _sparse.SparseModels):  # It is today's.
-        return AggregateState(weights, meta_state, models, loss)
+        return AggregateState(weights, meta_state, models, loss, *rest)
     filters = KalmanState(models, loss[0], 0 * loss[1].count)
-    return AggregateState(weights, meta_state, (filters,), loss[1])
+    return AggregateState(weights, meta_state, (filters,), loss[1], Block.empty(weights))
 
 
 def _scaler(count: Any, *others: Any) -> Scaler:

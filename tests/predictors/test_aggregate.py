@@ -49,7 +49,8 @@ def test_a_round_is_the_formula_in_the_docstring(float64):
         losses = np.nan_to_num(2 * (said - target) * (row - said))
         size = 2**0.5 * abs(said - target)
         root += 8 / (count + 8) * (min(size, 64 * root or np.inf) - root)
-        totals += losses / max(root**2, np.abs(losses).max() / 64)
+        worst = 2 * np.nanmax((row - target) ** 2)
+        totals += losses / max(root**2, np.abs(losses).max() / 64, worst / 64**2)
     assert_close(run(aggregate([COLUMNS], meta.hedge(0.1)), forecasts)[1], expected, 1e-9)
 
 
