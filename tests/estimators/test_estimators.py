@@ -13,6 +13,7 @@ from raw_streams import labels, learn, numbers
 from scipy import sparse, special
 from sklearn.datasets import load_iris
 from sklearn.feature_extraction.text import HashingVectorizer
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -174,6 +175,17 @@ def test_the_way_that_a_sparse_matrix_is_stored_does_not_matter():
     assert messy.nnz == 3 * clean.nnz
     model = MGDRegressor(diagonal=True).partial_fit(clean[:100], TARGETS[:100])
     assert_close(model.predict_then_fit(clean[100:].toarray(), TARGETS[100:200]), expected[100:], 0)
+
+
+def test_fit_gives_a_model_of_all_its_rows():
+    """The rows come by region, and each region has a level of its own that no column tells."""
+    targets = TARGETS + np.repeat([3, -2, 0, 5, -4, 1], 1000)
+    train, test = np.arange(6000) % 4 > 0, np.arange(6000) % 4 == 0
+    ours, in_order, ridge = (
+        np.mean((model.fit(ROWS[train], targets[train]).predict(ROWS[test]) - targets[test]) ** 2)
+        for model in (MGDRegressor(), MGDRegressor(shuffle=False), Ridge())
+    )
+    assert ours < 1.01 * ridge < in_order
 
 
 FRAME = pd.DataFrame(ROWS[:20], columns=list("abcd"))

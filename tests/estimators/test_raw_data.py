@@ -137,3 +137,46 @@ def test_a_sparse_column_that_every_row_had_goes_on_once_many_lack_it(offset, sl
     targets = TARGETS - ROWS[:, 0] + slope * rows[:, 0]
     found = MGDRegressor(diagonal=True).predict_then_fit(sparse.csr_array(rows), targets)
     assert excess(found, targets, slice(2000, None)) < 1.5  # It is no longer centered.
+
+
+def test_the_largest_frauds_are_frauds():
+    amounts = np.random.default_rng(0).uniform(5, 99, (3000, 1))
+    model = MGDClassifier().fit(amounts, amounts[:, 0] > 90)
+    assert model.predict([[500], [5e3], [5e4], [1e300], [-5e4]]).tolist() == [1, 1, 1, 1, 0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_noise_is_no_scale(said, seed):
+    random, rows = np.random.default_rng(seed), ROWS.copy()
+    prices, counts = np.where(random.random(3000) < 0.05, 1.49, 1.99), random.integers(1, 30, 3000)
+    targets, rows[:, 3] = TARGETS - 3 * ROWS[:, 3] - 8 * prices, prices
+    exact = said(rows, targets)
+    rows[:, 3] = prices * counts / counts
+    assert len(np.unique(rows[:, 3])) > 2
+    assert_close(said(rows, targets), exact, 1e-4)
+
+
+def test_a_run_of_codes_as_targets_is_warned_of_and_the_model_is_not_lost(said):
+    targets = np.where((np.arange(3000) >= 2000) & (np.arange(3000) < 2006), 999_999, TARGETS)
+    with warns("values of y .* pass NaN"):
+        found = said(ROWS, targets)
+    assert excess(found, TARGETS, slice(2010, 2200)) < 1.3
+
+
+@pytest.mark.filterwarnings("ignore:Several values of y")
+@pytest.mark.parametrize("tail", ["Pareto", "claims"])
+def test_heavy_tails_do_not_bias_the_mean(tail):
+    ratios = []
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        claims = (random.random(12_000) < 0.05) * random.lognormal(7, 1.5, 12_000)
+        targets = claims if tail == "claims" else 1 + random.pareto(1.5, 12_000)
+        found = MGDRegressor().predict_then_fit(np.tile(ROWS, (4, 1)), targets)
+        ratios.append(found[2000:].mean() / (targets.cumsum() / np.arange(1, 12_001))[2000:].mean())
+    assert abs(np.mean(ratios) - 1) < 0.04
+
+
+def test_a_code_in_one_row_of_a_hundred_costs_the_other_rows_little(said):
+    rows, is_code = ROWS.copy(), np.arange(3000) % 100 == 99
+    rows[is_code, 1] = -9999
+    assert excess(said(rows), TARGETS, ~is_code & (np.arange(3000) > 500)) < 1.1
