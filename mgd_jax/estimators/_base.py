@@ -117,7 +117,8 @@ class LinearEstimator(BaseEstimator):
     def named_coef_(self) -> dict[Hashable, Any]:
         """The slope of each column of numbers by its name, and of each level as "column=level".
 
-        With more than two classes, each is a vector. Only a column's first levels have names.
+        A level's is what it adds beyond the column's mean. With more than two classes, each is a
+        vector. Only a column's first 1,000 levels have names, or fewer in a wide table.
         """
         with self._lock:
             slopes, effects = self._fitted.coefficients()[0], self._model.effects()
@@ -128,7 +129,8 @@ class LinearEstimator(BaseEstimator):
     def intercept_(self) -> np.ndarray:
         """The intercept of each output, in the units of the data."""
         with self._lock:
-            return self._fitted.coefficients()[1]
+            intercepts, categories = self._fitted.coefficients()[1], len(self._columns.levels)
+            return intercepts + self._model.effects()[:, 1 : categories + 1].sum(axis=1)
 
     @property
     def expert_weights_(self) -> np.ndarray:
@@ -177,15 +179,14 @@ class LinearEstimator(BaseEstimator):
         y = np.full(table.length, np.nan) if y is ... else y
         known = None if anew else getattr(self, "classes_", None)
         targets, classes = self._labels(y, table.length, classes, known)
-        columns = Columns(table.names, table.width, self._slots(classes)) if anew else self._columns
+        columns = self._blank_columns(table.names, table.width, classes) if anew else self._columns
         rows, columns = columns.read(table, self.categorical, anew)
         return _Given(rows, targets, _inputs.weights(weights, table.length), columns, classes)
 
-    def _slots(self, classes: np.ndarray | None) -> int:
-        if self.hash_size is not None:
-            return _checks.count("hash_size", self.hash_size, least=2)
+    def _blank_columns(self, names: _inputs.Names, width: int, classes: Table) -> Columns:
         outputs = 1 if classes is None or len(classes) == 2 else len(classes)
-        return max(_SLOTS // outputs, _FEWEST_SLOTS)
+        slots = max(_SLOTS // outputs, _FEWEST_SLOTS) if self.hash_size is None else self.hash_size
+        return Columns(names, width, max(_checks.count("hash_size", slots), 4 * width))
 
     def _form(self, given: _Given) -> Form:
         """Sparse rows take the full form too, if they are narrow."""

@@ -3,8 +3,8 @@
 A column's first value tells whether it holds numbers or categories. A row is then its numbers,
 followed by a slot for each level. The table of slots is laid out so:
 
-    0          1 …                                                                … slots − 1
-    missing    the first levels of column 0, of column 1, …    all later levels, by their hash
+    0          1 … width       width + 1 …                                       … slots − 1
+    missing    mean effects    the first levels of column 0, of 1, …    later levels, by hash
 """
 
 import dataclasses
@@ -165,7 +165,7 @@ class Columns:
     ) -> tuple[list[int], dict[str, int]]:
         """The slot of each cell, and the column's first levels."""
         known = named = self.levels.get(column, {})
-        quota = min(_MOST_NAMED, self.slots // 2 // self.width)
+        first, quota = 1 + self.width, min(_MOST_NAMED, self.slots // 2 // self.width)
         try:
             slots = dict.fromkeys(cells, 0)
         except TypeError as error:
@@ -175,8 +175,10 @@ class Columns:
                 continue
             if level not in named and len(named) < quota:
                 named = dict(named) if named is known else named
-                named[level] = 1 + column * quota + len(named)
-            slots[cell] = named.get(level) or self._hashed(column, level, 1 + self.width * quota)
+                named[level] = first + column * quota + len(named)
+            slots[cell] = named.get(level) or self._hashed(
+                column, level, first + self.width * quota
+            )
         new = [] if named is known or is_declared else list(named)[len(known) :]
         if _categories.quantities(new):
             _check_words(name, named, _SPARE_QUANTITIES if known else 0)
@@ -199,12 +201,16 @@ class Columns:
 
     def named(self, slopes: np.ndarray, effects: np.ndarray) -> Iterator[tuple[Hashable, Any]]:
         """Each column of numbers and each of the first levels, with its coefficient by output."""
+        means = dict(zip(self.levels, effects.T[1:], strict=False))
         for column, slope in enumerate(self.spread(slopes).T):
             name = f"x{column}" if self.names is None else self.names[column]
             if column not in self.levels:
                 yield name, slope
             for level, slot in self.levels.get(column, {}).items():
-                yield f"{name}={level}", effects[:, slot]
+                yield (
+                    f"{name}={level}",
+                    np.where(effects[:, slot], effects[:, slot] - means[column], 0),
+                )
 
 
 def _has_words(values: Any) -> bool:

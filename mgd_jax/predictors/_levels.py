@@ -3,6 +3,10 @@
 Each level of a category has a *slot* in one table, which holds its effect and that effect's
 variance. This is one-hot encoding with a diagonal covariance for the levels, so a row touches only
 its own slots, however many levels there are.
+
+The effects of a category can all drift one way, while the intercept makes up for it. So 0 is no
+usual effect. Slot i + 1 holds the recent mean effect of the i-th category. That stands in for a
+missing level, and for a new one, whose slot still holds 0.
 """
 
 from typing import NamedTuple
@@ -15,6 +19,8 @@ from mgd_jax._core import _plain, _tree
 from mgd_jax.predictors import _filters
 from mgd_jax.predictors._dense import DenseModels
 from mgd_jax.predictors._filters import Bank, Filters, MeasurementUpdate, Predictive, Rescaling
+
+_MEMORY = 100  # Of a mean effect, in rows.
 
 
 class Event(NamedTuple):
@@ -50,15 +56,16 @@ class LevelModels(NamedTuple):
         return self.numbers.width
 
     def _levels(self, row: Event) -> tuple[Filters, jax.Array]:
-        """The filters of the row's levels, and their columns z, which are 1 or 0."""
+        """The filters of the row's levels, and the categories' mean effects."""
         own = self.filters.at[row.slots].get(mode="clip", wrap_negative_indices=False)
-        own = own.astype(row.numbers.dtype)
-        return Filters(own[:, 0], own[:, 1]), (row.slots > 0).astype(own.dtype)
+        own, means = _tree.widen((own, self.filters[1 : len(own) + 1, 0]), row.numbers.dtype)
+        variances = jnp.where((row.slots > 0)[:, None, None], own[:, 1], 0)
+        return Filters(jnp.where(own[:, 0] == 0, means, own[:, 0]), variances), means
 
     def predict(self, row: Event) -> Predictive:
         """What each filter predicts of a row."""
         found = self.numbers.predict(row.numbers)
-        mean, variance = _filters.predict(*self._levels(row))
+        mean, variance = (part.sum(axis=0) for part in self._levels(row)[0])
         return found._replace(mean=found.mean + mean, variance=found.variance + variance)
 
     def learn(
@@ -71,18 +78,21 @@ class LevelModels(NamedTuple):
     ) -> tuple["LevelModels", jax.Array]:
         """As `DenseModels.learn`. A level drifts only in the rows that have it."""
         numbers, forgotten = self.numbers.learn(bank, row.numbers, update, elapsed, moved)
-        old, scaled = self._levels(row)
+        (old, means), ones = self._levels(row), jnp.ones_like(row.slots, elapsed.dtype)
         noise = _tree.take(bank.shared_by(self.width).variances(1, elapsed), slice(1))
-        new = _filters.step_columns(old, scaled, update, Rescaling.none(scaled), noise)[0]
-        is_given = (row.slots > 0)[:, None, None, None]
-        entries = jnp.where(is_given, jnp.stack(new, axis=1), jnp.stack(old, axis=1))
-        entries, slots = entries.astype(self.filters.dtype), row.slots
+        new = _filters.step_columns(old, ones, update, Rescaling.none(ones), noise)[0]
+        means += elapsed / _MEMORY * (new.coefficients - means)
+        # A row that teaches nothing must leave a new level new.
+        slots = jnp.where(elapsed > 0, row.slots, 0)
+        entries = jnp.where((slots > 0)[:, None, None, None], jnp.stack(new, 1), self.filters[:1])
+        entries, means = _tree.widen((entries, means[:, None]), self.filters.dtype)
 
         def put(index: jax.Array, table: jax.Array) -> jax.Array:
             """XLA can keep this loop inside one kernel, and not a scatter."""
             return lax.dynamic_update_index_in_dim(table, entries[index], slots[index], 0)
 
-        return LevelModels(numbers, lax.fori_loop(0, len(slots), put, self.filters)), forgotten
+        table = lax.dynamic_update_slice_in_dim(self.filters, means, 1, 0)
+        return LevelModels(numbers, lax.fori_loop(0, len(slots), put, table)), forgotten
 
     def shifted(self, amount: jax.Array) -> "LevelModels":
         """The models with so much more in each intercept."""

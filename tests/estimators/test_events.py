@@ -105,6 +105,16 @@ def test_one_dict_at_a_time_equals_a_frame_with_gaps():
         model.serve({"shop": "web", "prise": 3}, "typo")
 
 
+def test_a_missing_or_new_level_counts_as_the_usual_one():
+    """Labels whose order depends on them push all of the shops' effects one way."""
+    waits = RANDOM.exponential(30, LENGTH)
+    order = np.argsort(np.arange(LENGTH) + waits)[:2500]
+    model = MGDRegressor().partial_fit(SALES.iloc[order], waits[order])
+    rows = SALES[2400:2500]
+    for shop in (None, "west"):
+        assert_close(model.predict(rows.assign(shop=shop)).mean(), model.predict(rows).mean(), 3)
+
+
 def test_a_column_may_show_its_first_level_late():
     frame = SALES.assign(shop=SALES.shop.where(SALES.index >= 50, None))
     model = MGDRegressor()
