@@ -46,7 +46,7 @@ def picture():
     }
     draw(
         panels[0, 0],
-        "Learn from a stream: 16 real streams",
+        "Learn from a stream: 16 streams, labels at once",
         "loss ÷ tuned Vowpal Wabbit's",
         columns("streams", streams).assign(**{"Vowpal Wabbit, tuned": 1.0}),
         ["the estimators"],

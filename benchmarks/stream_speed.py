@@ -5,6 +5,8 @@ It needs the packages river and vowpalwabbit.
 
 import argparse
 import functools
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -33,9 +35,9 @@ def stream(length, width, entries=None):
     return rows, rows @ random.standard_normal(width) + random.standard_normal(length)
 
 
-def fresh(rows, targets):
+def fresh(rows, targets, delay=0):
     kind = MGDClassifier if targets.dtype == bool else MGDRegressor
-    return lambda: kind().predict_then_fit(rows, targets)
+    return lambda: kind().predict_then_fit(rows, targets, delay=delay)
 
 
 def whole():
@@ -83,6 +85,50 @@ def call_each(method, singles, count):
         method(*single[:count])
 
 
+def late():
+    """A backtest with a delay, beside one without."""
+    for name, shape in {"10 dense": (10,), "30 of 2^18": (2**18, 30)}.items():
+        rows, targets = stream(ROWS, *shape)
+        times = seconds({delay: fresh(rows, targets, delay) for delay in (0, 100, 1000, 10_000)})
+        print(name, *(f"delay {delay}: {time / times[0]:.2f}" for delay, time in times.items()))
+
+
+def serving():
+    """Serving and observing one row of ten fields, as a dict and as an array."""
+    rows, targets = stream(300, 10)
+    dicts = [dict(zip("abcdefghij", row, strict=True)) for row in rows.tolist()]
+    events = [row | {"a": f"user {t}", "b": "web", "c": None} for t, row in enumerate(dicts)]
+    forms = {"array": rows[:, None], "dict": dicts, "dict with text": events}
+
+    def each(model, form):
+        for key, (row, target) in enumerate(zip(form, targets, strict=True)):
+            model.serve(row, key)
+            model.observe(key, target)
+
+    times = seconds({n: functools.partial(each, MGDRegressor(), f) for n, f in forms.items()})
+    for name, time in times.items():
+        print(f"{name}: {time / 300e-6:.0f} µs, {time / times['array']:.2f} times an array's")
+
+
+_START = """
+import sys, time
+start = time.perf_counter()
+import jax, mgd_jax.estimators
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+imported = time.perf_counter()
+mgd_jax.estimators.MGDRegressor().serve({"shop": "web", "price": 9.5}, 0)
+print(f"import {imported - start:.1f} s, first prediction {time.perf_counter() - imported:.1f} s")
+"""
+
+
+def start():
+    """The time to a new process's first prediction, with JAX's cache on disk empty and filled."""
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in range(2):
+            subprocess.run([sys.executable, "-c", _START, folder], check=True)
+
+
 def scaling():
     """The time of the larger job over the smaller one's."""
     for name, shapes in {
@@ -122,7 +168,8 @@ def long():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (whole, each_row, scaling, long)}
+    functions = whole, each_row, late, serving, start, scaling, long
+    sections = {section.__name__: section for section in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     print(versions())

@@ -59,6 +59,7 @@ def test_the_manual_names_this_version():
     ("table", "column", "peer", "words"),
     [
         ("streams", "ours", "VW", "**{:.2f} of the loss**"),
+        ("late_streams", "ours", "VW", "**{:.2f} of it**"),
         ("networks", "autotune AdamW", "prodigy", "**{:.3f} times the loss**"),
         ("mixing", "mix", "MLpol", "**{:.2f} of the loss**"),
     ],
