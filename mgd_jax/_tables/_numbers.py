@@ -76,6 +76,10 @@ def _number(name: str, cell: Any, takes_dates: bool, remedy: str) -> float:
         raise _refusal(name, "other objects", cell, f"{remedy} ({error})") from error
 
 
+def _is_gap(cell: Any) -> bool:
+    return cell.strip().lower() in MISSING_TEXT if isinstance(cell, str) else is_missing(cell)
+
+
 def is_readable(text: str) -> bool:
     """Whether it is a number, a date or missing."""
     try:
@@ -124,4 +128,8 @@ def column(
     if takes_dates and (dates := _dates.read(values)):
         return (dates.moments - _EPOCH) / _SECOND
     array = values if isinstance(values, np.ndarray) else values.to_numpy()
+    if takes_dates and array.dtype.kind in "OU":  # Among numbers, a date is a mistake.
+        takes_dates = all(
+            _dates.moment(cell) is not None or _is_gap(cell) for cell in array.tolist()
+        )
     return numbers(name, array, takes_dates, remedy)

@@ -1,7 +1,7 @@
 """The master of predictors. Every front end's round of aggregation is `Aggregate.score`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -19,8 +19,11 @@ from mgd_jax.predictors import _checked
 from mgd_jax.predictors._base import Advice, AnyRow, Experts, Model, Predictor
 from mgd_jax.predictors._blocks import Block
 from mgd_jax.predictors._checked import Classes
+from mgd_jax.predictors._kalman import Kalman
 from mgd_jax.predictors._loss_scale import BY_ERROR, LossScale, Scaling
 from mgd_jax.predictors._losses import ForecastLoss, Loss, Target, as_loss
+
+_FARTHEST = 64
 
 
 @_plain.saved
@@ -33,6 +36,7 @@ class AggregateState(NamedTuple):
         models: The state of each predictor.
         loss: The usual size of a round's losses, by which they are divided.
         block: The losses of late targets that the meta-learner has yet to get.
+        error: The blend's recent absolute error, or 1 for classes, if predictions are clipped.
     """
 
     expert_weights: jax.Array
@@ -40,6 +44,7 @@ class AggregateState(NamedTuple):
     models: tuple[Tree, ...]
     loss: LossScale | None
     block: Block | None = None
+    error: jax.Array | None = None
 
 
 def _blend(weights: jax.Array, advice: Advice) -> Advice:
@@ -48,6 +53,22 @@ def _blend(weights: jax.Array, advice: Advice) -> Advice:
     anybody = jnp.any(advice.awake != 0, keepdims=True)
     return Advice(
         jnp.sum(shares * advice.predictions, -1, keepdims=True), anybody.astype(shares.dtype)
+    )
+
+
+def _joined(state: AggregateState, parts: Iterable[Advice]) -> Advice:
+    """The experts' advice, clipped to `_FARTHEST` errors from that of the one with most weight.
+
+    A weight falls only so fast, and a prediction that diverges would outrun it.
+    """
+    advice = Advice.join(parts)
+    if state.error is None:
+        return advice
+    leader = jnp.argmax(among(state.expert_weights, advice.awake, 0))
+    center = jnp.take(advice.predictions, leader[None], axis=-1)
+    radius = jnp.where(state.error > 0, _FARTHEST * state.error, jnp.inf)
+    return advice._replace(
+        predictions=jnp.clip(advice.predictions, center - radius, center + radius)
     )
 
 
@@ -77,26 +98,22 @@ class Aggregate(Experts):
         return Advice.join(e.predict(own, row) for e, own in zip(self.experts, models, strict=True))
 
     def predict(self, state: AggregateState, row: AnyRow) -> Advice:
-        return _blend(state.expert_weights, self.advice(state.models, row))
+        return _blend(state.expert_weights, _joined(state, [self.advice(state.models, row)]))
 
     def update(
         self, row: AnyRow, target: Target, state: AggregateState, weight: jax.Array
     ) -> tuple[Advice, AggregateState]:
         pairs = zip(self.experts, state.models, strict=True)
         parts, models = zip(*(e.update(row, target, own, weight) for e, own in pairs), strict=True)
-        advice = Advice.join(parts)
+        advice = _joined(state, parts)
         learned = self.score(state, advice, target, weight)._replace(models=models)
         return _blend(state.expert_weights, advice), learned
 
     def serve(self, state: AggregateState, row: AnyRow) -> tuple[Advice, Tree]:
         pairs = zip(self.experts, state.models, strict=True)
         parts, nested = zip(*(e.serve(own, row) for e, own in pairs), strict=True)
-        advice = Advice.join(parts)
-        return _blend(state.expert_weights, advice), (
-            advice,
-            nested,
-            state.block and state.block.clock,
-        )
+        advice, clock = _joined(state, parts), state.block and state.block.clock
+        return _blend(state.expert_weights, advice), (advice, nested, clock)
 
     def observe(
         self, row: AnyRow, served: Tree, target: Target, state: AggregateState, weight: jax.Array
@@ -113,33 +130,40 @@ class Aggregate(Experts):
         old = state._replace(models=(), block=state.block and state.block.ticked(weight > 0))
         counts = (weight > 0) & jnp.any(served.awake != 0)
         if self.linearize:
-            losses, scale, tells = self._linear_losses(old, served, target, weight)
-            new = self._reweigh_in_blocks(old, losses, served.awake, target.lag)
-            new, counts = new._replace(loss=scale), counts & tells
-        else:
-            new = self._reweigh(
-                old, weight * self.loss.value(served.predictions, target), served.awake
+            losses, new, tells = self._linear_losses(old, served, target, weight)
+            new, counts = (
+                self._reweigh_in_blocks(new, losses, served.awake, target.lag),
+                counts & tells,
             )
+        else:
+            losses = weight * self.loss.value(served.predictions, target)
+            new = self._reweigh(old, losses, served.awake)
         new = optax.tree.where(counts, _tree.cast_like(new, old), old)
         return new._replace(models=state.models)
 
     def _linear_losses(
         self, state: AggregateState, served: Advice, target: Target, weight: jax.Array
-    ) -> tuple[jax.Array, LossScale | None, jax.Array]:
-        """Each expert's loss times its confidence, the next scale, and whether they count."""
-        blend, scale = _blend(state.expert_weights, served).predictions, state.loss
+    ) -> tuple[jax.Array, AggregateState, jax.Array]:
+        """Each expert's loss times its confidence, the state with new scales, and if they count."""
+        blend = _blend(state.expert_weights, served).predictions
         slope, leads = self.loss.slope(blend, target), served.predictions - blend
         leads = jnp.where(jnp.broadcast_to(served.awake > 0, leads.shape), leads, 0)
         differ: ArrayLike = True
-        if self.scaling and scale:
+        if self.scaling and (scale := state.loss):
             # Predictions that all agree tell nothing of the size of later losses.
             differ = _spread(served) > target.resolution
             size, sizes = (self.loss.root_size(p, target) for p in (blend, blend + leads))
             share = weight * jnp.max(served.awake)
+            if state.error is not None and self.loss.name != "logistic":
+                error = self.scaling.mean(
+                    scale, state.error, jnp.abs(blend[0] - target.value), share
+                )
+                state = state._replace(error=jax.lax.stop_gradient(error))
             unit, scale = self.scaling.extend(scale, slope, leads, size, jnp.max(sizes), share)
+            state = state._replace(loss=scale)
             slope, leads = _tree.ratio(slope, unit), _tree.ratio(leads, unit)
         losses = weight * (slope * leads).reshape(-1, leads.shape[-1]).sum(axis=0)
-        return jnp.multiply(served.awake, losses), scale, _tree.is_finite(losses) & differ
+        return jnp.multiply(served.awake, losses), state, _tree.is_finite(losses) & differ
 
     def _reweigh_in_blocks(
         self, state: AggregateState, losses: jax.Array, awake: AnyArray, lag: jax.Array | None
@@ -164,6 +188,11 @@ class Aggregate(Experts):
             learned = self.meta.learn(observed, state.meta_state)
             return state._replace(expert_weights=learned.weights, meta_state=learned)
         weights, learned = self.meta.update(losses, state.meta_state)
+        if jnp.shape(weights) != losses.shape:
+            raise ValueError(
+                f"The meta-learner returns weights of shape {jnp.shape(weights)} for {len(losses)} "
+                "experts. Its update must return a weight for each, and then its state."
+            )
         return state._replace(expert_weights=weights, meta_state=learned)
 
     def _reweigh(self, state: AggregateState, losses: jax.Array, awake: AnyArray) -> AggregateState:
@@ -201,7 +230,10 @@ class AggregateModel(Aggregate, Model):
         models = tuple(expert.init(width, sparse) for expert in experts)
         size = sum(e.size(own, width) for e, own in zip(experts, models, strict=True))
         prior = jnp.full(size, 1 / size, float)
-        return self.begin(prior, models)._replace(block=Block.empty(prior))
+        # Filters clip their columns and so cannot diverge. Left alone, their blend is linear.
+        are_filters = all(isinstance(expert, Kalman) for expert in experts)
+        error = None if are_filters else jnp.asarray(self.classes is not None, float)
+        return self.begin(prior, models)._replace(block=Block.empty(prior), error=error)
 
     def size(self, state: AggregateState, width: int) -> int:
         return 1
@@ -230,8 +262,12 @@ def aggregate(
     It predicts ŷ = Σ pₖŷₖ. Once the target is known, `meta` gets the loss ℓ′(ŷ)·(ŷₖ − ŷ)/s for each
     expert k, and returns the next weights p. The scale s is the recent size of ℓ′(ŷ)·(ŷ − y), or 1
     for classes. It is raised in a round in which a loss would exceed 64, or ℓ′(ŷₖ)·(ŷₖ − y)/s
-    would exceed 64². An expert whose prediction is not finite sleeps through that row. Where
-    `observe` brings targets L rows late, `meta` gets the sums of the losses over L/3 rounds.
+    would exceed 64². Where `observe` brings targets L rows late, `meta` gets the sums of the losses
+    over L/3 rounds.
+
+    An expert whose prediction is not finite sleeps through that row. Unless all are Kalman filters,
+    a prediction is clipped to lie within 64 recent mean errors, or 64 logits, of that of the expert
+    with most weight. So one that diverges does little harm.
 
     Args:
         predictors: A list of ours, such as `kalman`, `linear.learner` or another aggregate, or of

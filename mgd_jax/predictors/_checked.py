@@ -158,6 +158,19 @@ def offered(model: Model, labels: Labels) -> Predictor:
     return Predictor(checked.init, checked.predict, checked.update)
 
 
+def _weighted(update: Callable[..., Any], weight: jax.Array) -> Callable[..., Any]:
+    """A user's `update` with the weight filled in, if it has a place that is meant for one."""
+    parameters = inspect.signature(update).parameters
+    kinds = {parameter.kind for parameter in parameters.values()}
+    if "weight" in parameters or inspect.Parameter.VAR_KEYWORD in kinds:
+        return functools.partial(update, weight=weight)
+    others = [p for p in list(parameters.values())[3:] if p.kind is not p.KEYWORD_ONLY]
+    is_required = bool(others) and others[0].default is inspect.Parameter.empty
+    if is_required or inspect.Parameter.VAR_POSITIONAL in kinds:
+        return lambda *arguments: update(*arguments, weight)
+    return update
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Own(Model):
     """A user's predictor. It gets dense rows, and learns only from those that count."""
@@ -191,14 +204,7 @@ class Own(Model):
         self, row: AnyRow, target: Target, state: Tree, weight: jax.Array
     ) -> tuple[Advice, Tree]:
         """The advice comes from `predict`, which cannot have read the target."""
-        update: Callable[..., Any] = self.predictor.update
-        arguments = _rows.as_dense(row), target.value, state, weight
-        try:
-            inspect.signature(update).bind(*arguments)
-        except TypeError:
-            result = update(*arguments[:3])
-        else:
-            result = update(*arguments)
+        result = _weighted(self.predictor.update, weight)(_rows.as_dense(row), target.value, state)
         shapes = functools.partial(jax.tree.map, jnp.shape)
         if not isinstance(result, tuple) or len(result) != 2 or shapes(result[1]) != shapes(state):
             raise TypeError(

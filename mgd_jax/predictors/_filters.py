@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from mgd_jax._core import _plain
+from mgd_jax._core import _plain, _tree
 from mgd_jax._core._types import AnyArray
 
 # Process noise stops at this many times the prior. Where rows never vary, P would grow without end.
@@ -105,7 +105,7 @@ class MeasurementUpdate(NamedTuple):
     ) -> "MeasurementUpdate":
         """Kalman's own, for a target that lies `innovation` above the predictive mean."""
         precision = weight / (1 + weight * variance)
-        return cls(precision * innovation, jnp.sqrt(precision))
+        return cls(precision * innovation, _tree.root(precision))
 
 
 class Rescaling(NamedTuple):
@@ -210,6 +210,6 @@ def _widening(
     """What a row adds to the diagonal of P. A little jitter makes up for rounding, so P > 0."""
     widest = _WIDEST * noise.prior
     jitter = jnp.where(update.root[None] > 0, 2 * float(jnp.finfo(variances.dtype).eps), 0)
-    drift = jnp.where(variances < widest, noise.process_noise, 0)
+    process_noise = jnp.where(variances < widest, noise.process_noise, 0)
     renewal = change.renewal[:, None, None] * noise.prior
-    return drift + renewal + jitter * jnp.minimum(variances, widest)
+    return process_noise + renewal + jitter * jnp.minimum(variances, widest)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from mgd_jax._core import _plain
+from mgd_jax._core import _plain, _tree
 from mgd_jax.predictors import _scaler
 from mgd_jax.predictors._filters import MeasurementUpdate, Predictive
 from mgd_jax.predictors._losses import indicators, probabilities
@@ -123,7 +123,7 @@ class Logistic(NamedTuple):
         own = weight * discount
         repeats = own / (1 + (own - 1) * curvature * found.variance)
         step = repeats * tempering * (indicators(target, said) - said)
-        update = MeasurementUpdate(step, jnp.sqrt(repeats * curvature))
+        update = MeasurementUpdate(step, _tree.root(repeats * curvature))
 
         gain = jnp.minimum(weight, 1) * _RECENCY / (self.rows + _RECENCY)
         recent = self.tempering + gain * (self._factor(found) - self.tempering)

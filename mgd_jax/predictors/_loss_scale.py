@@ -50,6 +50,11 @@ class Scaling(NamedTuple):
     recency: int
     bound: int
 
+    def mean(self, old: LossScale, mean: jax.Array, size: AnyArray, weight: jax.Array) -> jax.Array:
+        """A running mean of sizes after this round."""
+        gain = jnp.minimum(weight, 1) * self.recency / (old.count + self.recency)
+        return running_size(mean, size, gain, self.bound)
+
     def extend(
         self,
         old: LossScale,
@@ -68,8 +73,7 @@ class Scaling(NamedTuple):
         largest, size, worst = jax.lax.stop_gradient((largest, size, worst))
         run = jnp.where(worst < _NEGLIGIBLE * old.root, old.outlier_run + 1, 0)
         count, root, run = (jnp.where(run > _LONGEST_RUN, 0, x) for x in (*old[:2], run))
-        gain = jnp.minimum(weight, 1) * self.recency / (count + self.recency)
-        root = running_size(root, size, gain, self.bound)
+        root = self.mean(old._replace(count=count), root, size, weight)
         # Without the second, rounds in which the blend is exact would count for the most.
         least = jnp.maximum(largest / self.bound**0.5, worst / self.bound)
         return jnp.maximum(root, least), LossScale(count + 1, root, run)

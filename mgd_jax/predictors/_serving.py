@@ -96,7 +96,9 @@ def observe(
         raise TypeError(
             f"served is a {type(served).__name__}. Pass the second of the two results of serve."
         )
-    made._model.width(state)
+    width = made._model.width(state)
+    if not isinstance(served[0], _rows.Pairs):
+        _rows.checked(served[0], width)
     _checks.non_negative("weight", weight)
     return made._bound(_observed)(served, made._encoded(target), state, weight)
 

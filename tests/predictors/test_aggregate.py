@@ -41,11 +41,14 @@ FORECASTS = TARGETS[:, None] + ROWS[:, :3] * [0.3, 1, 3]
 
 
 def test_a_round_is_the_formula_in_the_docstring(float64):
-    forecasts, totals, root, expected = FORECASTS.copy(), np.zeros(3), 0.0, []
+    forecasts, totals, root, error, expected = FORECASTS.copy(), np.zeros(3), 0.0, 0.0, []
     forecasts[50, 2], forecasts[100:120, 0] = 1e3, np.nan
     for count, (row, target) in enumerate(zip(forecasts, TARGETS, strict=True)):
         weights = special.softmax(np.where(np.isnan(row), -np.inf, -0.1 * totals))
+        leader, radius = row[weights.argmax()], 64 * error or np.inf
+        row = np.clip(row, leader - radius, leader + radius)
         expected.append(said := np.nansum(weights * row))
+        error += 8 / (count + 8) * (min(abs(said - target), radius) - error)
         losses = np.nan_to_num(2 * (said - target) * (row - said))
         size = 2**0.5 * abs(said - target)
         root += 8 / (count + 8) * (min(size, 64 * root or np.inf) - root)
@@ -62,6 +65,48 @@ def test_a_blend_of_two_constants_finds_what_the_loss_asks_for(options, best):
     targets = np.random.default_rng(0).exponential(2, 5000)
     blend = aggregate([stateless(lambda row: jnp.array([0.0, 8.0]))], **options)
     assert_close(run(blend, np.zeros((5000, 1)), targets)[1][-1000:].mean(), best, rtol=0.1)
+
+
+@pytest.mark.parametrize("learner", [None, meta.squint(), meta.adahedge()])
+def test_an_expert_that_diverges_or_is_far_off_does_little_harm(learner):
+    def update(row, target, slopes):
+        return slopes @ row, slopes - 1.5 * (slopes @ row - target) * row
+
+    hasty = Predictor(jnp.zeros, lambda slopes, row: slopes @ row, update)
+    experts = [hasty, stateless(lambda row: 1e6), stateless(lambda row: 5.0), kalman()]
+    state, said = run(aggregate(experts, learner))
+    assert np.mean((said - TARGETS)[300:] ** 2) < 1.5 * NOISE**2
+    assert mgd_jax.weights(state)[3] > 0.95
+
+
+@pytest.mark.parametrize(
+    ("update", "total"),
+    [
+        (lambda row, y, total, *, weight=1.0: (total, total + weight), 6),
+        (lambda row, y, total, **others: (total, total + others["weight"]), 6),
+        (lambda row, y, total, w: (total, total + w), 6),
+        (lambda row, y, total, rate=0.25: (total, total + rate), 0.5),
+    ],
+)
+def test_the_weight_goes_only_where_it_is_meant_to(update, total):
+    own = Predictor(lambda width: 0.0, lambda total, row: total, update)
+    assert run(aggregate([own]), ROWS[:2], TARGETS[:2], np.full(2, 3.0))[0].models[0] == total
+
+
+def test_a_meta_learner_must_return_a_weight_for_each_expert():
+    learner = meta.MetaLearner(jnp.zeros_like, lambda losses, state, **_: (losses.sum(), state))
+    with pytest.raises(ValueError, match=r"shape \(\) for 4 experts"):
+        run(aggregate([COLUMNS], learner))
+
+
+@pytest.mark.parametrize("loss", ["square", "log"])
+def test_a_filter_has_a_derivative_where_targets_are_missing(loss, float64):
+    targets = np.where(np.arange(40) == 5, np.nan, TARGETS[:40] > 5)
+
+    def total(noise):
+        return jnp.sum(run(kalman(1.0, noise, loss=loss), ROWS[:40], targets)[1] ** 2)
+
+    assert_close(jax.grad(total)(0.01), (total(0.010001) - total(0.009999)) / 2e-6, rtol=1e-3)
 
 
 def test_a_users_predictor_joins_the_filters_under_a_users_learner():

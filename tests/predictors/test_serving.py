@@ -91,6 +91,9 @@ def test_errors():
     served = serve(own, own.init(4), ROWS[0])
     with pytest.raises(ValueError, match="same predictor"):
         observe(learner, served[1], 1.0, state)
+    row, said = serve(learner, state, ROWS[0])[1]
+    with pytest.raises(ValueError, match="for 4 columns"):
+        observe(learner, (row[:1], said), 1.0, state)
     with pytest.raises(TypeError, match="second of the two results"):
         observe(learner, jnp.zeros(4), 1.0, state)
     with pytest.raises(ValueError, match="delay"):

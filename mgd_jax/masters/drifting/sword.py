@@ -80,7 +80,7 @@ def sword(
 ) -> optax.GradientTransformationExtraArgs:
     """Optimistic gradient descent at a grid of rates, under optimistic Hedge.
 
-    Expert i keeps y ← project(y − ηᵢg) and offers x = project(y − ηᵢm), where the hint m is the
+    Expert i keeps y ← project(y − ηᵢg) and plays x = project(y − ηᵢm), where the hint m is the
     last gradient. Its loss is ⟨g, x⟩ + 2L·‖its last move‖², and the weights are
     softmax(−ε·(the total loss + the next one as m predicts it)). With noisy gradients, the hint
     does not help: take `cbce`.
