@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import stream_peers as peers
 from measure import seconds, versions
 from scipy import sparse
@@ -138,6 +139,14 @@ def scaling():
     }.items():
         small, large = seconds({shape: fresh(*stream(*shape)) for shape in shapes}, 3).values()
         print(f"{name}: {large / small:.2f}")
+    rows, targets = stream(ROWS, 10)
+    users = np.char.add("user ", np.random.default_rng(0).integers(10**6, size=ROWS).astype(str))
+    events = pd.DataFrame(rows).assign(user=users)
+    tables = {"numbers": rows, "events": events}
+    plain, both = seconds(
+        {name: fresh(table, targets) for name, table in tables.items()}, 3
+    ).values()
+    print(f"one more column, of a million levels: {both / plain:.2f}")
 
 
 def long():

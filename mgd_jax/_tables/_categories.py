@@ -9,6 +9,8 @@ import numpy as np
 from mgd_jax._tables._dates import is_missing
 from mgd_jax._tables._numbers import MISSING_TEXT, TableError
 
+GAP = "None"  # The level of a missing value.
+
 _AMOUNT = r"""
     \d+([.,]\d*)?(e[-+]?\d+)? | [.,]\d+
     | \d{1,3}([,'’\s]\d{2,3})+([.,]\d+)? | \d{1,3}(\.\d{3}){1,2} | \d{1,3}(\.\d{3})+,\d+
@@ -25,6 +27,7 @@ _QUANTITY = re.compile(
     rf"{_SIGNS}({_AMOUNT}){_UNITS} | ({_DAY})(,?[T\s]+{_CLOCK})? | (\d+\sdays?,?\s)?{_CLOCK}",
     re.IGNORECASE | re.VERBOSE,
 )
+_SPELLINGS = dict.fromkeys(MISSING_TEXT, GAP) | {"false": "0", "true": "1"}
 
 
 def is_declared(values: Any) -> bool:
@@ -39,13 +42,13 @@ def entries(values: Any) -> list[Any]:
     return values.tolist() if isinstance(values, np.ndarray) else values.to_list()
 
 
-def level(name: str, cell: Any, takes_objects: bool) -> str | None:
-    """A cell's level, or None if it is missing. 7, 7.0, "7" and " 7" are one level."""
+def level(name: str, cell: Any, takes_objects: bool) -> str:
+    """A cell's level. 7, 7.0, "7" and " 7" are one level."""
     if isinstance(cell, str):
-        text = cell.strip()
-        return None if text.lower() in MISSING_TEXT else str.__str__(text)
+        text = " ".join(cell.split())
+        return _SPELLINGS.get(text.lower(), text)
     if is_missing(cell):
-        return None
+        return GAP
     if isinstance(cell, int | float | np.integer | np.floating | np.bool_):
         return str(int(cell)) if cell % 1 == 0 else str(cell)
     if takes_objects:

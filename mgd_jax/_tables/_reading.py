@@ -44,9 +44,12 @@ def is_records(values: object) -> bool:
 
 def as_records(name: str, row: Mapping[Any, Any], may_be_row: bool = True) -> list[Any]:
     """A dict as a list of one row."""
-    others = (cell for cell in row.values() if type(cell) not in (float, int, str))
-    if not may_be_row or any(map(np.ndim, others)):
-        raise TableError(f"{name} is a dict, which can stand for one row only. Pass a frame.")
+    lists = [k for k, cell in row.items() if type(cell) not in (float, int, str) and np.ndim(cell)]
+    if not may_be_row or lists:
+        cause = f", but its {lists[0]!r} has several values" if lists else ""
+        raise TableError(
+            f"{name} is a dict, which can stand for one row only{cause}. Pass a frame."
+        )
     return [row]
 
 

@@ -1,11 +1,12 @@
 """What the regressor and the classifier share."""
 
+import contextlib
 import inspect
 import os
 import threading
 import warnings
 import weakref
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from mgd_jax._core import _checks
-from mgd_jax.estimators import _inputs, _timing, _watcher
+from mgd_jax.estimators import _inputs, _messages, _timing, _watcher
 from mgd_jax.estimators._buffers import Rows
 from mgd_jax.estimators._columns import Columns
 from mgd_jax.estimators._inputs import Table
@@ -25,6 +26,7 @@ from mgd_jax.estimators._waiting import Waiting
 from mgd_jax.predictors._kalman import Form
 
 _SLOTS, _FEWEST_SLOTS = 2**18, 2**12
+_LONG = 5000  # Rows in a call.
 _LEARNED = "_model", "_columns", "_waiting", "_watcher", "classes_", "feature_names_in_"
 
 # An estimator's own attributes must be its parameters until it is fitted, so its lock is kept here.
@@ -149,9 +151,13 @@ class LinearEstimator(BaseEstimator):
         """A number or a class's index for each row, or NaN, and the classes, `known` and new."""
         raise NotImplementedError
 
+    def _cells(self, X: Table) -> _inputs.Cells:
+        is_declared = self.__sklearn_is_fitted__() and bool(self._columns.declared)
+        return _inputs.cells(X, is_declared or self.categorical is not None)
+
     def _table(self, X: Table) -> _inputs.Cells:
         """X, which must have the columns of the first rows."""
-        table, known = _inputs.cells(X), self._columns
+        table, known = self._cells(X), self._columns
         if table.is_keyed:
             return table.by_key(known.names)
         if table.names != known.names or table.width != known.width:
@@ -175,7 +181,7 @@ class LinearEstimator(BaseEstimator):
 
     def _read(self, X: Table, y: Table, weights: Table, classes: Table, anew: bool) -> _Given:
         """Checks a call's arguments, and changes nothing. A `y` of `...` has no labels."""
-        table = _inputs.cells(X) if anew else self._table(X)
+        table = self._cells(X) if anew else self._table(X)
         y = np.full(table.length, np.nan) if y is ... else y
         known = None if anew else getattr(self, "classes_", None)
         targets, classes = self._labels(y, table.length, classes, known)
@@ -251,6 +257,9 @@ class LinearEstimator(BaseEstimator):
         """
         with self._lock:
             anew = not self.__sklearn_is_fitted__()
+            if ids is not ... and _inputs.is_empty(ids) and _inputs.is_empty(X):
+                names = getattr(self, "classes_", classes)
+                return np.empty((0, 1 if names is None else len(names)))
             given = self._read(X, y, sample_weight, classes, anew)
             rows, labels = given.rows, (given.targets, given.weights)
             waiting = Waiting() if anew else self._waiting
@@ -265,21 +274,35 @@ class LinearEstimator(BaseEstimator):
             if anew:
                 self.__dict__ = self._begun(given)
             self._adopt(given.columns, given.classes)
-            notes = (
-                [_watcher.ADVICE] if not (timing or keys) and self._watcher.finds_late(rows) else []
-            )
+            is_late = not (timing or keys) and self._watcher.finds_late(rows)
+            notes = [_messages.LATE_FIT] * is_late
+            notes += [_messages.STALLED] * bool(keys and waiting.is_stalled)
             if late or keys:
-                outputs, gave_up = self._waiting.serve(self._model, rows, labels, late, keys, most)
-                notes += [_given_up(most)] * gave_up
+                with self._all_or_nothing(rows.shape[0]):
+                    outputs, gave_up = self._waiting.serve(
+                        self._model, rows, labels, late, keys, most
+                    )
+                notes += [_messages.given_up(most)] * gave_up
             else:
                 outputs = self._model.learn(rows, *labels)
             self._warn(*notes, stacklevel=4)
             return outputs
 
+    @contextlib.contextmanager
+    def _all_or_nothing(self, length: int) -> Iterator[None]:
+        """Undoes a long call that is interrupted. For a short one the copy would cost too much."""
+        is_long = length >= max(_LONG, len(self._waiting) // 4)
+        saved = {"_model": self._model.copy(), "_waiting": self._waiting.copy()} if is_long else {}
+        try:
+            yield
+        except BaseException:
+            self.__dict__.update(saved)
+            raise
+
     def _warn(self, *notes: str, stacklevel: int = 3) -> None:
         """Gives these warnings, and one for a restart, once all has been learned."""
         number, self._model.restarted = self._model.restarted, 0
-        for note in (*notes, *([_restarted(number, self._columns)] if number else [])):
+        for note in (*notes, *([_messages.restarted(number, self._columns)] if number else [])):
             warnings.warn(note, RuntimeWarning, stacklevel=stacklevel)
 
     def _observe(self, ids: Table, y: Table, sample_weight: Table, classes: Table = None) -> Self:
@@ -288,13 +311,15 @@ class LinearEstimator(BaseEstimator):
             keys = waiting.known_ids(_inputs.ids(ids))
             if not keys and not np.size(y):
                 return self
-            y, known = [y] if np.ndim(y) == 0 else y, getattr(self, "classes_", None)
+            known = getattr(self, "classes_", None)
+            y = [None] * len(keys) if y is None else [y] if np.ndim(y) == 0 else y
             targets, classes = self._labels(
                 _inputs.vector(y, "y", len(keys), "ids"), len(keys), classes, known
             )
             weights = _inputs.weights(sample_weight, len(keys))
             self._adopt(self._columns, classes)
-            self._waiting.observe(self._model, keys, targets, weights)
+            with self._all_or_nothing(len(keys)):
+                self._waiting.observe(self._model, keys, targets, weights)
             self._warn(stacklevel=4)
         return self
 
@@ -307,8 +332,8 @@ class LinearEstimator(BaseEstimator):
     def flush(self) -> Self:
         """Learns now the labels that `predict_then_fit` still holds back, as a backtest ends."""
         with self._lock:
-            model = self._fitted
-            self._waiting.flush(model)
+            with self._all_or_nothing(self.n_waiting_):
+                self._waiting.flush(self._model)
             self._warn()
         return self
 
@@ -341,27 +366,3 @@ class LinearEstimator(BaseEstimator):
 def _layout(form: Form, columns: Columns) -> Layout:
     slots = columns.slots if columns.levels else 0
     return Layout(form._replace(slots=slots), columns.width, len(columns.levels))
-
-
-def _given_up(most: int) -> str:
-    """The text is always the same, so that Python shows it once."""
-    return (
-        f"More than max_waiting={most} rows waited for their labels, so the oldest have been given "
-        "up and will teach nothing. Raise max_waiting. To free a row whose label will never come, "
-        "observe it with None."
-    )
-
-
-def _restarted(number: int, columns: Columns) -> str:
-    if number > columns.places:
-        return (
-            "Several values of y lay far from the earlier ones, or y has calmed down after its "
-            "first few, so the model has started over with y's center or scale. If those values "
-            "are errors, or a code for no label, pass NaN in their place."
-        )
-    column = number - 1 if columns.numeric is None else columns.numeric[number - 1]
-    return (
-        f"Many values in the column {columns.label(column)!r} of X lay far outside its earlier "
-        "range, so its slope is learned anew. If they are errors, or a code for no value, pass NaN "
-        "in their place."
-    )

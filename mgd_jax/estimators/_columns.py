@@ -4,14 +4,14 @@ A column's first value tells whether it holds numbers or categories. A row is th
 followed by a slot for each level. The table of slots is laid out so:
 
     0          1 … width       width + 1 …                                       … slots − 1
-    missing    mean effects    the first levels of column 0, of 1, …    later levels, by hash
+    none       mean effects    the first levels of column 0, of 1, …    later levels, by hash
 """
 
 import dataclasses
 import hashlib
 import itertools
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -110,7 +110,9 @@ class Columns:
             if column in declared:
                 levels.setdefault(column, {})
             if values is None:
-                continue
+                if not levels.get(column):
+                    continue
+                values = np.full(table.length, None)
             if column not in levels:
                 try:
                     numbers[:, column] = _numbers.column(name, values, True, _REMEDY)
@@ -166,13 +168,15 @@ class Columns:
         """The slot of each cell, and the column's first levels."""
         known = named = self.levels.get(column, {})
         first, quota = 1 + self.width, min(_MOST_NAMED, self.slots // 2 // self.width)
+        # A gap is a level too, but until another shows, nothing tells that this is a category.
+        levels = (_categories.level(name, cell, is_declared) for cell in cells)
+        start = 0 if known else len(list(itertools.takewhile(_categories.GAP.__eq__, levels)))
         try:
-            slots = dict.fromkeys(cells, 0)
+            slots = dict.fromkeys(cells[start:], 0)
         except TypeError as error:
             raise TableError(f"{name} has a cell of several values. Pass one level.") from error
         for cell in slots:
-            if (level := _categories.level(name, cell, is_declared)) is None:
-                continue
+            level = _categories.level(name, cell, is_declared)
             if level not in named and len(named) < quota:
                 named = dict(named) if named is known else named
                 named[level] = first + column * quota + len(named)
@@ -181,8 +185,8 @@ class Columns:
             )
         new = [] if named is known or is_declared else list(named)[len(known) :]
         if _categories.quantities(new):
-            _check_words(name, named, _SPARE_QUANTITIES if known else 0)
-        return list(map(slots.__getitem__, cells)), named
+            _check_words(name, named.keys() - {_categories.GAP}, bool(known))
+        return [0] * start + list(map(slots.__getitem__, cells[start:])), named
 
     def _hashed(self, column: int, level: str, first: int) -> int:
         """Python's own hash of a text differs from one process to the next."""
@@ -229,12 +233,14 @@ def _is_digits(values: Any) -> bool:
     return bool(texts) and all(map(str.isdecimal, texts))
 
 
-def _check_words(name: str, levels: dict[str, int], spare: int) -> None:
+def _check_words(name: str, levels: Collection[str], is_later: bool) -> None:
     """Refuses what is likely a column of quantities in another format, or with a stray word."""
-    quantities = _categories.quantities(levels)
-    if len(quantities) > len(levels) - len(quantities) + spare:
-        unread = (level for level in levels if not _numbers.is_readable(level))
-        raise TableError(
-            f"{name} holds text, such as {next(unread, quantities[0])!r:.60}, and most of it looks "
-            f"like numbers or dates. Those must be written like 1234.5 or 2024-01-31. {_REMEDY}"
-        )
+    quantities = sorted(_categories.quantities(levels))
+    if len(quantities) <= len(levels) - len(quantities) + _SPARE_QUANTITIES * is_later:
+        return
+    word = min(itertools.filterfalse(_numbers.is_readable, levels), default=quantities[0])
+    earlier = " An earlier call has made it a category, so for numbers start over with a new model."
+    raise TableError(
+        f"{name} holds text, such as {word!r:.60}, and most of it looks like numbers or dates. "
+        f"Those must be written like 1234.5 or 2024-01-31. {_REMEDY}{earlier * is_later}"
+    )

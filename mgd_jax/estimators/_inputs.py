@@ -86,19 +86,21 @@ def _matrix(table: Table, names: Names) -> Cells:
     return Cells(table.shape[0], names, table)
 
 
-def cells(table: Table) -> Cells:
-    """X, of the right shape."""
+def cells(table: Table, has_codes: bool = False) -> Cells:
+    """X, of the right shape. If it `has_codes`, its integers are not rounded to floats."""
     if _is_plain(table) or sparse.issparse(table):
         return _matrix(table, None)
     if isinstance(table, Mapping):
         table = _reading.as_records("X", table)
-    if not _reading.is_numeric_frame(table) and (found := _reading.columns("X", table)):
+    is_matrix = not has_codes and _reading.is_numeric_frame(table)
+    if not is_matrix and (found := _reading.columns("X", table)):
         series, is_keyed = list(found[0].values()), isinstance(table, list | tuple)
         if is_keyed or (series and len(series[0])):
             length = len(table if is_keyed else series[0])
             return Cells(length, found[1].names, None, series, is_keyed)
     elif isinstance(table, list | tuple | np.ndarray):
         array = _numbers.cells("X", table)
+        array = np.array(table, object) if has_codes and isinstance(table, list) else array
         if array.ndim == 2 and array.size and array.dtype.kind in "OUT":
             return Cells(len(array), None, None, list(array.T))
     if getattr(table, "ndim", None) == 1 and _reading.is_pandas(table):
@@ -121,8 +123,17 @@ def check_finite(rows: Rows, names: Names) -> None:
         )
 
 
+def is_empty(values: Table) -> bool:
+    """Whether it is a list, an array, a series or a frame with no rows."""
+    if isinstance(values, list | tuple | range):
+        return not values
+    return getattr(values, "shape", ())[:1] == (0,)
+
+
 def ids(values: Table, length: int | None = None) -> list[Hashable]:
     """Keys for a dict, one for each row. For one row, it need not be in a list."""
+    if isinstance(values, set | frozenset):
+        raise TypeError("ids is a set, which has no order. Pass a list, in the order of the rows.")
     if isinstance(values, list | tuple | range):
         keys = list(values)
     elif hasattr(values, "to_list"):
@@ -132,13 +143,15 @@ def ids(values: Table, length: int | None = None) -> list[Hashable]:
     else:
         array = np.asarray(values) if hasattr(values, "__array__") else np.fromiter(values, object)
         array = np.atleast_1d(array)
-        keys = (array.astype("datetime64[us]") if array.dtype.kind == "M" else array).tolist()
+        keys = list(array) if array.dtype.kind == "M" else array.tolist()
     if length not in (None, len(keys)):
-        raise ValueError(f"There are {len(keys)} ids, but X has {length} rows. Pass one for each.")
+        raise ValueError(
+            f"There are {len(keys)} ids, but X has {length} rows. Pass a list with one for each."
+        )
     for row, key in enumerate(keys):
         if type(key) not in (int, str) and (not isinstance(key, Hashable) or is_missing(key)):
             raise ValueError(f"ids has {key!r} in row {row}. Give each row a number or a text.")
-    return keys
+    return [key.astype("M8[us]").item() if type(key) is np.datetime64 else key for key in keys]
 
 
 def vector(values: Table, name: str, length: int, other: str = "X") -> np.ndarray:

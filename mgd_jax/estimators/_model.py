@@ -84,6 +84,10 @@ class OnlineModel:
         with self._running() as kernels:
             return jax.tree.map(np.array, kernels.unpack(self._packed))
 
+    def copy(self) -> "OnlineModel":
+        """Another with the same state."""
+        return OnlineModel(self.layout, self._state())
+
     def grown(self, layout: Layout, places: np.ndarray | None) -> "OnlineModel":
         """This model with more categories, or with its classes at these places among more."""
         old, blank = self._state(), OnlineModel(layout)._state()

@@ -54,11 +54,26 @@ def _vector(name: str, values: Table, length: int) -> np.ndarray:
 def _microseconds(array: np.ndarray) -> np.ndarray | None:
     """Durations as floats, or None if these are none."""
     if array.dtype.kind == "O":
-        cells = [None if _dates.is_missing(cell) else cell for cell in array.tolist()]
-        if not any(isinstance(cell, datetime.timedelta | np.timedelta64) for cell in cells):
-            return None
-        array = np.array(cells, "timedelta64[us]")
+        cells = array.tolist()
+        if any(isinstance(cell, datetime.timedelta | np.timedelta64) for cell in cells):
+            return np.array(list(map(_duration, cells)))
+    if array.dtype.kind == "m" and np.datetime_data(array.dtype)[0] in "YM":
+        raise ValueError(f"{array[0]} has no fixed length. Pass a duration in days.")
     return array / np.timedelta64(1, "us") if array.dtype.kind == "m" else None
+
+
+def _duration(cell: Any) -> float:
+    if _dates.is_missing(cell):
+        return np.nan
+    if isinstance(cell, datetime.timedelta):
+        return cell / datetime.timedelta(microseconds=1)
+    if isinstance(cell, np.timedelta64):
+        return float(cell / np.timedelta64(1, "us"))
+    if cell not in (0, np.inf):
+        raise TypeError(
+            f"{cell!r} stands among durations, and has no unit. Pass a duration or inf."
+        )
+    return float(cell)
 
 
 def _times(values: Table, length: int) -> tuple[str, np.ndarray]:

@@ -9,6 +9,7 @@ with the labels that fall due among them into one list of steps. With a delay of
 """
 
 import collections
+import copy
 import heapq
 import itertools
 from collections.abc import Callable, Hashable, Sequence
@@ -56,6 +57,16 @@ def _joined(first: Batch, second: Batch) -> Batch:
     )
 
 
+def _before(heap: list[tuple[float, int]], time: float) -> list[tuple[float, int]]:
+    """The earlier entries in order. They stay in the heap, in case the call is interrupted."""
+    found, places = [], [0]
+    while places:
+        if (place := places.pop()) < len(heap) and heap[place][0] < time:
+            found.append(heap[place])
+            places += 2 * place + 1, 2 * place + 2
+    return sorted(found)
+
+
 def _repeated(ids: list[Hashable]) -> list[Hashable]:
     if len(set(ids)) == len(ids):
         return []
@@ -75,7 +86,7 @@ class Waiting:
         self._rows: collections.OrderedDict[int, tuple[Hashable, np.ndarray]]
         self._rows = collections.OrderedDict()
         self._numbers: dict[Hashable, int] = {}
-        self._due: list[tuple[float, int]] = []  # A heap, which may hold rows that were given up.
+        self._due: list[tuple[float, int]] = []  # A heap, which may hold rows that no longer wait.
         self._clock, self._latest = ROWS, None
 
     def __len__(self) -> int:
@@ -88,6 +99,17 @@ class Waiting:
     def counts_rows(self) -> bool:
         """Whether some labels fall due as more rows come."""
         return self._clock == ROWS and bool(self._due)
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether some labels fall due only as more times come."""
+        return self._clock != ROWS and len(self._rows) > len(self._numbers)
+
+    def copy(self) -> "Waiting":
+        """Another with the same rows."""
+        new = copy.copy(self)
+        new._rows, new._numbers, new._due = self._rows.copy(), self._numbers.copy(), self._due[:]
+        return new
 
     def dump(self) -> dict[str, Any]:
         """All of it as plain data."""
@@ -121,12 +143,14 @@ class Waiting:
     def _drop(self, numbers: Sequence[int]) -> None:
         for number in numbers:
             self._numbers.pop(self._rows.pop(number)[0], None)
+        while self._due and self._due[0][1] not in self._rows:
+            heapq.heappop(self._due)
         if len(self._due) > 2 * len(self._rows) or len(self._rows) == len(self._numbers):
             self._due = sorted(entry for entry in self._due if entry[1] in self._rows)
 
     def changed(self, model: OnlineModel, change: Callable[[Batch], Batch]) -> "Waiting":
         """A copy with `change` applied to all rows, for a model that is to replace this one."""
-        new, numbers = Waiting.load(self.dump()), list(self._rows)
+        new, numbers = self.copy(), list(self._rows)
         if numbers:
             records = _records(change(self._recalled(model, numbers)), np.arange(len(numbers)))
             new._keep(numbers, [key for key, _ in self._rows.values()], records)
@@ -243,6 +267,8 @@ class Waiting:
         keys = [ids[row] for row in chosen] if ids else [None] * len(chosen)
         self._keep(kept, keys, _records(batch, chosen))
         if timing is not None and due is not None:
+            self._clock = timing.clock
+            self._latest = None if timing.times is None else timing.times[-1].item()
             for entry in zip(due[chosen].tolist(), kept, strict=True):
                 heapq.heappush(self._due, entry)
         self._drop(earlier + [number for number in given_up if number < self.count])
@@ -253,15 +279,14 @@ class Waiting:
         """Each step's row and whether it learns, and when each new label is due."""
         # A count of rows tells the next row's time too, so labels that it may use are learned now.
         clock = numbers if timing is None or timing.times is None else timing.times
-        length, now, earlier = len(numbers) - 1, clock[-1].item(), []
-        while self._due and self._due[0][0] < now:
-            if (entry := heapq.heappop(self._due))[1] in self._rows:
-                earlier.append(entry)
+        length, now = len(numbers) - 1, clock[-1].item()
+        earlier = [entry for entry in _before(self._due, now) if entry[1] in self._rows]
         times, labels = (np.array([entry[i] for entry in earlier] or numbers[:0]) for i in (0, 1))
         due = None
         if timing is not None:
-            self._clock, self._latest = timing.clock, now
             due = clock[:length] + timing.delays
+            if due.dtype.kind == "f":  # Or 0.7 + 0.1 would come before 0.8.
+                due += np.where(timing.delays > 0, 2 * np.spacing(np.abs(due)), 0)
             new = np.flatnonzero(timing.comes & (due < now))
             times, labels = (
                 np.concatenate([times, due[new]]),

@@ -15,13 +15,6 @@ _ROWS_OF_A_CALL, _MOST_HASHES = 256, 4096
 _LATE, _LONGEST_PREDICTION = 32, 8
 _EVIDENCE = 5
 
-ADVICE = (
-    "partial_fit got rows that predict had seen many rows before. The model then weighs its "
-    "experts by what they say of each row now, and not by what they said then, which can make its "
-    "predictions far worse than the mean's. Call serve(X, ids) in place of predict, and "
-    "observe(ids, y) when the labels come."
-)
-
 
 def _hashes(rows: Rows) -> list[int]:
     if isinstance(rows, np.ndarray):

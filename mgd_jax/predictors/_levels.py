@@ -6,7 +6,7 @@ its own slots, however many levels there are.
 
 The effects of a category can all drift one way, while the intercept makes up for it. So 0 is no
 usual effect. Slot i + 1 holds the recent mean effect of the i-th category. That stands in for a
-missing level, and for a new one, whose slot still holds 0.
+new level, whose slot still holds 0.
 """
 
 from typing import NamedTuple
@@ -24,10 +24,17 @@ _MEMORY = 100  # Of a mean effect, in rows.
 
 
 class Event(NamedTuple):
-    """A row's numbers, and the slot of each of its levels, or 0 for one that is missing."""
+    """A row's numbers, and the slot of each of its levels, or 0 for none."""
 
     numbers: jax.Array
     slots: jax.Array
+
+
+def _levels(row: Event, entries: jax.Array) -> Filters:
+    """The filters of a row's levels, from the entries of their slots and of their means."""
+    own, means = jnp.split(entries, 2)
+    variances = jnp.where((row.slots > 0)[:, None, None], own[:, 1], 0)
+    return Filters(jnp.where(own[:, 0] == 0, means[:, 0], own[:, 0]), variances)
 
 
 @_plain.saved
@@ -55,17 +62,16 @@ class LevelModels(NamedTuple):
     def width(self) -> int:
         return self.numbers.width
 
-    def _levels(self, row: Event) -> tuple[Filters, jax.Array]:
-        """The filters of the row's levels, and the categories' mean effects."""
-        own = self.filters.at[row.slots].get(mode="clip", wrap_negative_indices=False)
-        own, means = _tree.widen((own, self.filters[1 : len(own) + 1, 0]), row.numbers.dtype)
-        variances = jnp.where((row.slots > 0)[:, None, None], own[:, 1], 0)
-        return Filters(jnp.where(own[:, 0] == 0, means, own[:, 0]), variances), means
+    def _read(self, row: Event) -> tuple[jax.Array, jax.Array]:
+        """The slots of the row's levels and then of their means, and what those hold."""
+        slots = jnp.append(row.slots, jnp.arange(1, len(row.slots) + 1, dtype=row.slots.dtype))
+        entries = self.filters.at[slots].get(mode="clip", wrap_negative_indices=False)
+        return slots, entries.astype(row.numbers.dtype)
 
     def predict(self, row: Event) -> Predictive:
         """What each filter predicts of a row."""
         found = self.numbers.predict(row.numbers)
-        mean, variance = (part.sum(axis=0) for part in self._levels(row)[0])
+        mean, variance = (part.sum(axis=0) for part in _levels(row, self._read(row)[1]))
         return found._replace(mean=found.mean + mean, variance=found.variance + variance)
 
     def learn(
@@ -78,21 +84,21 @@ class LevelModels(NamedTuple):
     ) -> tuple["LevelModels", jax.Array]:
         """As `DenseModels.learn`. A level drifts only in the rows that have it."""
         numbers, forgotten = self.numbers.learn(bank, row.numbers, update, elapsed, moved)
-        (old, means), ones = self._levels(row), jnp.ones_like(row.slots, elapsed.dtype)
+        (slots, old), ones = self._read(row), jnp.ones_like(row.slots, elapsed.dtype)
         noise = _tree.take(bank.shared_by(self.width).variances(1, elapsed), slice(1))
-        new = _filters.step_columns(old, ones, update, Rescaling.none(ones), noise)[0]
-        means += elapsed / _MEMORY * (new.coefficients - means)
+        levels = _filters.step_columns(_levels(row, old), ones, update, Rescaling.none(ones), noise)
+        own, means = jnp.stack(levels[0], axis=1), old[len(ones) :]
+        new = jnp.concatenate([own, means + elapsed / _MEMORY * (own - means)])
         # A row that teaches nothing must leave a new level new.
-        slots = jnp.where(elapsed > 0, row.slots, 0)
-        entries = jnp.where((slots > 0)[:, None, None, None], jnp.stack(new, 1), self.filters[:1])
-        entries, means = _tree.widen((entries, means[:, None]), self.filters.dtype)
+        learns = ((slots > 0) & (elapsed > 0))[:, None, None, None]
+        entries = jnp.where(learns, new, old).astype(self.filters.dtype)
 
         def put(index: jax.Array, table: jax.Array) -> jax.Array:
-            """XLA can keep this loop inside one kernel, and not a scatter."""
             return lax.dynamic_update_index_in_dim(table, entries[index], slots[index], 0)
 
-        table = lax.dynamic_update_slice_in_dim(self.filters, means, 1, 0)
-        return LevelModels(numbers, lax.fori_loop(0, len(slots), put, table)), forgotten
+        # With a scatter XLA would leave its one kernel, and with any write outside this loop it
+        # would copy the table for each row.
+        return LevelModels(numbers, lax.fori_loop(0, len(slots), put, self.filters)), forgotten
 
     def shifted(self, amount: jax.Array) -> "LevelModels":
         """The models with so much more in each intercept."""

@@ -65,8 +65,7 @@ class Gaussian(NamedTuple):
         `discount` multiplies the weight for each filter.
         """
         deviation = _scaler.deviation(self.targets, target)
-        # A few extremes already count as real, or the mean would be biased.
-        targets, restart = _scaler.extend(self.targets, deviation, many=_scaler.FEW)
+        targets, restart = _scaler.extend(self.targets, deviation, is_target=True)
         weight *= deviation.weight
         innovation = deviation.clipped - found.mean
         update = MeasurementUpdate.gaussian(innovation, found.variance, weight * discount)

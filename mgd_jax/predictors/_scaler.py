@@ -25,13 +25,11 @@ from jax.typing import ArrayLike
 from mgd_jax._core import _plain, _tree
 
 _FAR = math.exp(3)
-_DECAY = 0.999  # Of the scale and of the number of outliers, with each value.
+_DECAY = 0.999  # Of a feature's scale and of its number of outliers, with each value.
 _MOST_EARLY_JUMPS = 8
 _SETTLED = 50  # A restart after so many values throws away something worth a warning.
 _ROUNDING = 4  # A step of so many units in the last place is none.
-
-#: More recent outliers than this are no accident.
-FEW = 5.5
+_FEW = 5.5  # More outliers than this are no accident.
 
 
 @_plain.saved
@@ -127,13 +125,14 @@ def deviation(seen: Scaler, value: jax.Array, is_centered: ArrayLike = True) -> 
 
 
 def extend(
-    seen: Scaler, found: Deviation, is_centered: ArrayLike = True, many: float = _FAR
+    seen: Scaler, found: Deviation, is_centered: ArrayLike = True, is_target: bool = False
 ) -> tuple[Scaler, Restart]:
     """The scaler after one more value. A value of NaN changes nothing.
 
-    By default it takes `many` outliers to widen, so that a feature may have a code such as −9999
-    in one row of a hundred.
+    A feature widens only after many recent outliers, so it may have a code such as −9999 in one row
+    of a hundred. A target widens after a few, however far apart, or its mean would be biased.
     """
+    many, decay = (_FEW, 1.0) if is_target else (_FAR, _DECAY)
     value, bound, is_outlier = found.value, _FAR * seen.max_deviation, found.weight < 1
     step, origin = jnp.abs(value - seen.last), jnp.where(is_centered, value, 0)
     moves = (step > 0) & ((seen.count > 0) | jnp.logical_not(is_centered))
@@ -144,17 +143,17 @@ def extend(
     longer = Scaler(
         count=seen.count + 1,
         mean=jnp.where((seen.count > 0) & is_centered, mean, origin),
-        max_deviation=jnp.maximum(jnp.where(moves, _DECAY, 1) * seen.max_deviation, admitted),
+        max_deviation=jnp.maximum(jnp.where(moves, decay, 1) * seen.max_deviation, admitted),
         last=origin,
         large_steps=seen.large_steps + jnp.where(moves & is_large, 1, 0),
         small_steps=seen.small_steps + jnp.where(moves & ~is_large, 1, 0),
-        outliers=_DECAY * seen.outliers + jnp.where(is_outlier, 1, 0),
+        outliers=decay * seen.outliers + jnp.where(is_outlier, 1, 0),
         former_mean=seen.former_mean,
     )
 
     is_known = ~jnp.isnan(value)
     is_back = is_outlier & (seen.former_mean != 0) & (jnp.abs(value - seen.former_mean) <= bound)
-    persists = is_outlier & ~is_back & (longer.outliers > jnp.where(is_leap, many, FEW))
+    persists = is_outlier & ~is_back & (longer.outliers > jnp.where(is_leap, many, _FEW))
     is_calm = longer.small_steps >= 3 + 5 * jnp.maximum(longer.large_steps - 2, 0)
     narrowed = is_known & ~is_outlier & is_calm & (longer.large_steps <= _MOST_EARLY_JUMPS)
     left = persists & ~is_leap

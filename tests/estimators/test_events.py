@@ -115,6 +115,22 @@ def test_a_missing_or_new_level_counts_as_the_usual_one():
         assert_close(model.predict(rows.assign(shop=shop)).mean(), model.predict(rows).mean(), 3)
 
 
+@pytest.mark.parametrize("gap", [None, "NA"])
+def test_a_gap_is_a_level_of_its_own(gap):
+    frame = SALES.assign(shop=SALES.shop.astype(object).where(SALES.shop != "south", gap))
+    model = MGDRegressor().fit(frame, TARGETS)
+    assert_close(model.predict(frame), TRUTH, 0.3)
+    assert_close(model.named_coef_["shop=None"] - model.named_coef_["shop=north"], 4.0, 0.15)
+
+
+def test_long_codes_are_not_rounded():
+    codes = SALES.shop.map({shop: 2**60 + i for i, shop in enumerate(EFFECTS)})
+    frame = SALES.assign(day=0.5, shop=codes)
+    model = MGDRegressor(categorical=["shop"]).fit(frame, TARGETS)
+    for table in (frame, frame.to_dict("records")):
+        assert_close(model.predict(table), TRUTH, 0.3)
+
+
 def test_a_column_may_show_its_first_level_late():
     frame = SALES.assign(shop=SALES.shop.where(SALES.index >= 50, None))
     model = MGDRegressor()

@@ -1,6 +1,7 @@
 """Labels that come late: backtests with a delay, and rows that are served by id."""
 
 import datetime
+import itertools
 import pickle
 
 import numpy as np
@@ -13,7 +14,7 @@ from river import base, evaluate, metrics
 from scipy import sparse
 
 from mgd_jax import linear, predictors
-from mgd_jax.estimators import MGDClassifier, MGDRegressor, _waiting
+from mgd_jax.estimators import MGDClassifier, MGDRegressor, _buffers, _waiting
 
 LENGTH = 1500  # More steps than one buffer holds.
 ROWS, TARGETS = numbers(LENGTH)
@@ -167,6 +168,7 @@ DAYS = pd.date_range("2025-01-01", periods=3)
         ("observe", {"ids": ["a", "a"], "y": [1, 2]}, "'a' more than once"),
         ("observe", {"ids": ["a", "b"], "y": [1, np.inf]}, "infinity in row 1"),
         ("observe", {"ids": ["a", "b"], "y": [1]}, "ids has 2 rows"),
+        ("observe", {"ids": {"a", "b"}, "y": [1, 2]}, "has no order"),
         ("serve", {"ids": ["x", "b", "y"]}, "'b', which would be served twice"),
         ("serve", {"ids": [7, 8, 7]}, "7, which would be served twice"),
         ("serve", {"ids": [7, 8]}, "2 ids, but X has 3 rows"),
@@ -185,12 +187,51 @@ DAYS = pd.date_range("2025-01-01", periods=3)
 def test_an_error_names_its_cause_and_nothing_is_learned(method, arguments, message):
     model = MGDRegressor()
     model.predict_then_fit(ROWS[:10], TARGETS[:10], delay=3, times=np.arange(10))
-    model.serve(ROWS[:2], ["a", "b"])
+    with pytest.warns(RuntimeWarning, match=r"Call flush\(\)"):
+        model.serve(ROWS[:2], ["a", "b"])
     before = pickle.dumps(model)
     given = {"observe": (), "serve": (ROWS[:3],), "predict_then_fit": (ROWS[:3], TARGETS[:3])}
     with pytest.raises((TypeError, ValueError), match=message):
         getattr(model, method)(*given[method], **arguments)
     assert pickle.dumps(model) == before
+
+
+def test_a_delay_may_be_endless_and_no_rounding_lets_a_label_out_early():
+    expected = MGDRegressor().predict_then_fit(ROWS[:80], [None, *TARGETS[1:80]], delay=1)
+    minute = datetime.timedelta(minutes=1)
+    for times, delays in [
+        (np.arange(80) / 10, [np.inf] + [0.1] * 79),
+        (pd.date_range("2025", periods=80, freq="min"), [np.inf] + [minute] * 79),
+    ]:
+        said = MGDRegressor().predict_then_fit(ROWS[:80], TARGETS[:80], delay=delays, times=times)
+        assert_close(said, expected, 0)
+
+
+def test_batches_may_be_empty_and_ids_may_be_dates():
+    model = MGDRegressor()
+    assert model.serve([], []).shape == model.observe([], []).serve(ROWS[:0], []).shape == (0,)
+    model.serve(ROWS[:3], DAYS.to_numpy())
+    assert model.observe(list(DAYS.to_numpy()[:2]), None).is_waiting(DAYS).tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize(("length", "buffers"), [(100, 0), (6000, 2)])
+def test_an_interrupted_backtest_can_be_run_again(length, buffers, monkeypatch):
+    def backtest(model, part):
+        times = np.arange(len(rows))[part]
+        return model.predict_then_fit(rows[part], targets[part], delay=50, times=times)
+
+    def fill(*arguments, usual=_buffers.fill):
+        if next(calls) == buffers:
+            raise KeyboardInterrupt
+        usual(*arguments)
+
+    (rows, targets), model, calls = numbers(100 + length), MGDRegressor(), itertools.count()
+    expected = backtest(MGDRegressor(), slice(None))[100:]
+    backtest(model, slice(100))
+    monkeypatch.setattr(_buffers, "fill", fill)
+    with pytest.raises(KeyboardInterrupt):
+        backtest(model, slice(100, None))
+    assert_close(backtest(model, slice(100, None)), expected, 1e-9)
 
 
 def test_a_new_classifier_needs_its_classes_to_serve():

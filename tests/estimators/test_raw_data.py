@@ -176,6 +176,13 @@ def test_heavy_tails_do_not_bias_the_mean(tail):
     assert abs(np.mean(ratios) - 1) < 0.04
 
 
+def test_rare_large_targets_count_once_they_keep_coming():
+    random = np.random.default_rng(0)
+    targets = random.normal(1, 1, 150_000) + 1000 * (random.random(150_000) < 0.001)
+    model = MGDRegressor().fit(np.tile(ROWS, (50, 1)), targets)
+    assert_close(model.predict(ROWS).mean(), targets.mean(), rtol=0.07)
+
+
 def test_a_code_in_one_row_of_a_hundred_costs_the_other_rows_little(said):
     rows, is_code = ROWS.copy(), np.arange(3000) % 100 == 99
     rows[is_code, 1] = -9999

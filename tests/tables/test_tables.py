@@ -112,6 +112,12 @@ def test_names_that_are_not_text_are_compared_too():
         model.predict(PLAIN.set_axis([102, 101], axis=1))
 
 
+@pytest.mark.parametrize("reader", READERS)
+def test_a_date_among_numbers_is_refused(reader):
+    with pytest.raises(ValueError, match=r"'b'.* holds (dates|text)"):
+        READERS[reader](PLAIN.assign(b=["2024-01-01", *["1.5", "2.5"] * 5, "3"]))
+
+
 def test_a_dict_is_one_row():
     model = MGDRegressor().fit(PLAIN, TARGETS)
     assert_close(model.predict({"b": 1}), model.predict(PLAIN[1:2].assign(format=np.nan)), 0)
