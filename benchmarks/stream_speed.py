@@ -8,6 +8,7 @@ import functools
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -181,6 +182,7 @@ if __name__ == "__main__":
     sections = {section.__name__: section for section in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
+    warnings.filterwarnings("ignore", "partial_fit got rows")  # `each_row` times each apart.
     print(versions())
     for name in parser.parse_args().sections or sections:
         sections[name]()

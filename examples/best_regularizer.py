@@ -1,6 +1,7 @@
 """The paper's experiment on the simplex and the ball, the masters' cost, and handwritten digits."""
 
 import dataclasses
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,6 +14,8 @@ import numpy as np
 import mgd_jax
 from mgd_jax import bounds, domains, experts, fmgd, meta, mgd, problems, regularizers, simulate
 
+# Compiling is most of this script's time, and this takes a third off it. See docs/sweeps.md.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
 jax.config.update("jax_num_cpu_devices", 2)  # One for each core that a sweep is to use.
 
 options = common.options(__doc__, "best_regularizer.png")
@@ -47,8 +50,8 @@ def loss_bound(problem):
     """The paper's F ≥ |⟨g, x⟩|, which its learners need before they start."""
     features, targets = problem.data
     extreme = jax.vmap(problem.domain.linear_minimizer)
-    reach = jnp.maximum(*(-jnp.vecdot(rows, extreme(rows)) for rows in (features, -features)))
-    return jnp.max(2 * (reach + jnp.abs(targets)) * reach)
+    largest = jnp.maximum(*(-jnp.vecdot(rows, extreme(rows)) for rows in (features, -features)))
+    return jnp.max(2 * (largest + jnp.abs(targets)) * largest)
 
 
 def regrets(domain, powers):

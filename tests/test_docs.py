@@ -1,5 +1,6 @@
 """The code in the README and the manual, and every example at a small size."""
 
+import os
 import re
 import runpy
 import sys
@@ -83,6 +84,7 @@ def test_an_example_prints_and_draws(example, tmp_path, monkeypatch, capsys):
     if "from statsforecast" in example.read_text(encoding="utf-8"):
         pytest.importorskip("statsforecast", reason="The test extra has it on Python 3.11 only.")
     figure = tmp_path / "new folder" / "figure.png"
+    monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))  # An example may set them.
     monkeypatch.syspath_prepend(example.parent)
     monkeypatch.setattr(sys, "argv", [example.name, "--small", "--output", str(figure)])
     runpy.run_path(str(example), run_name="__main__")
