@@ -151,7 +151,7 @@ def digits():
     ]
 
 
-print("Running the paper's experiment, which takes about half a minute.", flush=True)
+print("Running the paper's experiment, which takes up to a minute.", flush=True)
 figure, panels = plt.subplots(1, 3, figsize=(14, 4.8), width_ratios=(5, 5, 2), layout="constrained")
 with ThreadPoolExecutor(4) as pool:  # Compiling takes longer than running, so all go at once.
     ball = pool.submit(regrets, domains.l2_ball(), np.arange(-4, 4))
