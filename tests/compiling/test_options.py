@@ -16,6 +16,8 @@ from mgd_jax import domains, problems
 from mgd_jax._compiling import _one_kernel, _runtime, _xla_options
 from mgd_jax._core import _programs
 from mgd_jax.estimators import MGDRegressor, _model
+from mgd_jax.estimators._kernels import Kernels, Layout, said_size
+from mgd_jax.predictors._kalman import Form
 
 BALL = domains.l2_ball()
 
@@ -43,13 +45,34 @@ def test_only_plain_arithmetic_is_marked(step, suits):
     assert _one_kernel.suits(program, []) == suits
 
 
-@pytest.mark.parametrize("form", [(3, None, False, False), (3, 2, True, False), (3, 3, True, True)])
-def test_the_estimators_loops_are_marked(form):
+LAYOUTS = {
+    "full": Layout(Form(3, None, False, False), 3),
+    "diagonal": Layout(Form(3, 2, True, False), 3),
+    "sparse": Layout(Form(3, 3, True, True), 3),
+    "levels": Layout(Form(2, None, False, False, 997), 3, 1),
+}
+
+
+def lowered(name, loop):
     with _runtime.on_cpu():
-        programs = _model._programs(_model.Form(*form))
-        arguments = programs.begin(), next(programs.cut(np.ones((2, 3))))[1]
-        for function in (programs._predict, programs._learn):
-            assert "xla_cpu_small_call" in _one_kernel.jit(function).lower(*arguments).as_text()
+        kernels = Kernels(layout := LAYOUTS[name])
+        notes = 1 + said_size(layout) if loop == "_replay" else 0
+        arguments = jax.eval_shape(kernels.begin), next(kernels.cut(np.ones((2, 3)), notes))[1]
+        donated = [] if loop == "_predict" else [0]
+        return _one_kernel.jit(getattr(kernels, loop), *donated).lower(*arguments)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_the_estimators_loops_are_marked(name):
+    for loop in ("_predict", "_learn", "_replay"):
+        assert "xla_cpu_small_call" in lowered(name, loop).as_text()
+
+
+def test_no_row_copies_the_table_of_levels():
+    lines = lowered("levels", "_learn").compile().as_text().splitlines()
+    writes = [line for line in lines if "= f32[997,2,1,8]" in line]
+    assert any("dynamic-update-slice(" in line for line in writes)
+    assert [line for line in writes if " copy(" in line] == []
 
 
 def test_mix_is_marked(monkeypatch):
@@ -67,7 +90,7 @@ def test_a_jax_that_makes_no_kernel_gives_a_warning_and_the_same_result(monkeypa
     monkeypatch.setattr(
         _one_kernel, "is_possible", functools.cache(_one_kernel.is_possible.__wrapped__)
     )
-    monkeypatch.setattr(_model, "_programs", _model._Programs)
+    monkeypatch.setattr(_model, "_kernels_for", Kernels)
     with pytest.warns(RuntimeWarning, match="several times as long"):
         found = MGDRegressor().predict_then_fit(rows, targets)
     assert_close(found, expected, 1e-9)
