@@ -76,7 +76,8 @@ def _number(name: str, cell: Any, takes_dates: bool, remedy: str) -> float:
         raise _refusal(name, "other objects", cell, f"{remedy} ({error})") from error
 
 
-def _is_gap(cell: Any) -> bool:
+def is_gap(cell: Any) -> bool:
+    """Whether a cell is missing, or is a text that says so."""
     return cell.strip().lower() in MISSING_TEXT if isinstance(cell, str) else is_missing(cell)
 
 
@@ -130,6 +131,6 @@ def column(
     array = values if isinstance(values, np.ndarray) else values.to_numpy()
     if takes_dates and array.dtype.kind in "OU":  # Among numbers, a date is a mistake.
         takes_dates = all(
-            _dates.moment(cell) is not None or _is_gap(cell) for cell in array.tolist()
+            _dates.moment(cell) is not None or is_gap(cell) for cell in array.tolist()
         )
     return numbers(name, array, takes_dates, remedy)

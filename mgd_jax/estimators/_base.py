@@ -190,7 +190,7 @@ class LinearEstimator(BaseEstimator):
         return _Given(rows, targets, _inputs.weights(weights, table.length), columns, classes)
 
     def _blank_columns(self, names: _inputs.Names, width: int, classes: Table) -> Columns:
-        outputs = 1 if classes is None or len(classes) == 2 else len(classes)
+        outputs = Form(width, None if classes is None else len(classes), False, False).outputs
         slots = max(_SLOTS // outputs, _FEWEST_SLOTS) if self.hash_size is None else self.hash_size
         return Columns(names, width, max(_checks.count("hash_size", slots), 4 * width))
 

@@ -228,8 +228,8 @@ def _is_digits(values: Any) -> bool:
     """Whether a column of numbers has them as text, and all whole."""
     if getattr(values.dtype, "kind", "O") not in "OUT":
         return False
-    texts = [cell.strip() for cell in _categories.entries(values) if isinstance(cell, str)]
-    texts = [text for text in texts if text.lower() not in _numbers.MISSING_TEXT]
+    cells = itertools.filterfalse(_numbers.is_gap, _categories.entries(values))
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
     return bool(texts) and all(map(str.isdecimal, texts))
 
 

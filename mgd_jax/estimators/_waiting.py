@@ -96,6 +96,11 @@ class Waiting:
         return key in self._numbers
 
     @property
+    def _holds_labels(self) -> bool:
+        """Whether any row came from a backtest, and so has no id."""
+        return len(self._rows) > len(self._numbers)
+
+    @property
     def counts_rows(self) -> bool:
         """Whether some labels fall due as more rows come."""
         return self._clock == ROWS and bool(self._due)
@@ -103,7 +108,7 @@ class Waiting:
     @property
     def is_stalled(self) -> bool:
         """Whether some labels fall due only as more times come."""
-        return self._clock != ROWS and len(self._rows) > len(self._numbers)
+        return self._clock != ROWS and self._holds_labels
 
     def copy(self) -> "Waiting":
         """Another with the same rows."""
@@ -145,7 +150,7 @@ class Waiting:
             self._numbers.pop(self._rows.pop(number)[0], None)
         while self._due and self._due[0][1] not in self._rows:
             heapq.heappop(self._due)
-        if len(self._due) > 2 * len(self._rows) or len(self._rows) == len(self._numbers):
+        if len(self._due) > 2 * len(self._rows) or not self._holds_labels:
             self._due = sorted(entry for entry in self._due if entry[1] in self._rows)
 
     def changed(self, model: OnlineModel, change: Callable[[Batch], Batch]) -> "Waiting":
@@ -184,7 +189,7 @@ class Waiting:
         """Requires times that go on from those of the earlier calls."""
         clock = timing.clock if timing else ROWS
         if clock != self._clock:
-            if len(self._rows) > len(self._numbers):
+            if self._holds_labels:
                 now, before = (
                     "no times" if kind == ROWS else f"times that are {kind}"
                     for kind in (clock, self._clock)

@@ -131,10 +131,8 @@ class Aggregate(Experts):
         counts = (weight > 0) & jnp.any(served.awake != 0)
         if self.linearize:
             losses, new, tells = self._linear_losses(old, served, target, weight)
-            new, counts = (
-                self._reweigh_in_blocks(new, losses, served.awake, target.lag),
-                counts & tells,
-            )
+            new = self._reweigh_in_blocks(new, losses, served.awake, target.lag)
+            counts &= tells
         else:
             losses = weight * self.loss.value(served.predictions, target)
             new = self._reweigh(old, losses, served.awake)
